@@ -1,0 +1,135 @@
+//! What a run tells of itself. These types serialize to the command line's JSON.
+
+use serde::Serialize;
+
+use crate::words::keywords;
+
+/// The outcome of a run.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The id that the run's lineage and quarantined rows carry.
+    pub run_id: String,
+    /// `Failed` if a pipe or a check failed, and otherwise `Succeeded`.
+    pub status: Status,
+    /// The selected pipes, each after all that it depends on.
+    pub pipes: Vec<PipeReport>,
+    /// Checks of whole entities, which belong to no pipe.
+    pub checks: Vec<CheckResult>,
+    /// What deserves a look, and belongs to no pipe.
+    pub warnings: Vec<String>,
+}
+
+/// The outcome of one pipe.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct PipeReport {
+    /// The pipe's id.
+    pub id: String,
+    /// The id of its output.
+    pub output: String,
+    /// How it ended.
+    pub status: Status,
+    /// Why it failed or was skipped.
+    pub message: Option<String>,
+    /// How long it took, with all its attempts.
+    pub seconds: f64,
+    /// The rows that passed and were handed to the write.
+    pub rows_written: u64,
+    /// The rows that rules removed.
+    pub rows_dropped: u64,
+    /// The rows that were moved aside.
+    pub rows_quarantined: u64,
+    /// Its checks, inputs first.
+    pub checks: Vec<CheckResult>,
+    /// Where this run's quarantined rows are.
+    pub quarantine: Vec<String>,
+    /// What deserves a look, besides the checks.
+    pub warnings: Vec<String>,
+}
+
+/// The outcome of one check.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct CheckResult {
+    /// The check's name, such as `range(amount)`.
+    pub name: String,
+    /// The id of the entity it judged.
+    pub entity: String,
+    /// How it ended.
+    pub status: CheckStatus,
+    /// The rows it judged.
+    pub rows_checked: u64,
+    /// The rows that broke it. Zero for a table rule.
+    pub rows_failed: u64,
+    /// What it found, unless it passed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// A few of the offending rows, for a check that stops a pipe.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub samples: Vec<String>,
+    /// The pipe it ran in.
+    #[serde(skip)]
+    pub pipe: Option<String>,
+}
+
+keywords! {
+    /// How a pipe or a run ended.
+    #[derive(Default)]
+    #[non_exhaustive]
+    Status, "status" {
+        /// It did its work.
+        #[default]
+        Succeeded = "succeeded",
+        /// It had no work to do.
+        Unchanged = "unchanged",
+        /// It was left out, for the reason in its message.
+        Skipped = "skipped",
+        /// It published nothing, for the reason in its message.
+        Failed = "failed",
+    }
+}
+
+keywords! {
+    /// How a check ended.
+    #[derive(Default)]
+    #[non_exhaustive]
+    CheckStatus, "status" {
+        /// Nothing broke the rule.
+        #[default]
+        Passed = "passed",
+        /// Something broke the rule, within what its options allow.
+        Warning = "warning",
+        /// Something broke the rule, and that fails the run.
+        Failed = "failed",
+        /// A table that the rule needs does not exist yet.
+        Skipped = "skipped",
+    }
+}
+
+impl Report {
+    /// Whether no pipe and no check failed.
+    pub fn succeeded(&self) -> bool {
+        self.status != Status::Failed
+    }
+
+    /// The pipe with this id.
+    pub fn pipe(&self, id: &str) -> Option<&PipeReport> {
+        self.pipes.iter().find(|pipe| pipe.id == id)
+    }
+
+    /// Every check of the run: the pipes', then those of whole entities.
+    pub fn all_checks(&self) -> impl Iterator<Item = &CheckResult> {
+        self.pipes.iter().flat_map(|pipe| &pipe.checks).chain(&self.checks)
+    }
+
+    /// The checks that something broke, whether they ended as a failure or a warning.
+    pub fn failed_checks(&self) -> impl Iterator<Item = &CheckResult> {
+        self.all_checks().filter(|check| matches!(check.status, CheckStatus::Failed | CheckStatus::Warning))
+    }
+
+    /// Whether nothing broke any check.
+    pub fn all_checks_passed(&self) -> bool {
+        self.failed_checks().next().is_none()
+    }
+}

@@ -1,0 +1,172 @@
+//! A group of rules with the options they share: one `#[validate]`, or one entry in the settings.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::id::EntityId;
+use crate::rule::Rule;
+use crate::words::{keywords, thousands};
+
+/// Rules, and what happens when they fail.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Validation {
+    /// The rules, each of which is one check.
+    pub rules: Vec<Rule>,
+    /// What a failure does.
+    pub on_fail: OnFail,
+    /// How many rows may fail.
+    pub max_failed: Option<Tolerance>,
+    /// SQL that picks the rows to judge.
+    pub when: Option<String>,
+    /// The name of the check.
+    pub name: Option<String>,
+    /// The share of keys that `unique` looks at.
+    pub sample: Option<f64>,
+    /// Whether the rules are also stored as CHECK constraints.
+    pub constraint: bool,
+    /// When the whole stored entity is judged, if not as it is read or written.
+    pub at: Option<At>,
+}
+
+keywords! {
+    /// What a failed rule does.
+    #[derive(Default)]
+    OnFail, "action" {
+        /// The pipe fails.
+        #[default]
+        Fail = "fail",
+        /// The failure is reported.
+        Warn = "warn",
+        /// The pipe writes nothing and counts as skipped.
+        Skip = "skip",
+        /// The row is removed.
+        Drop = "drop",
+        /// The row is moved aside.
+        Quarantine = "quarantine",
+        /// The row is kept, and marked.
+        Tag = "tag",
+    }
+}
+
+keywords! {
+    /// When a whole stored entity is judged.
+    At, "moment" {
+        /// Before the first pipe.
+        Start = "start",
+        /// After the last pipe.
+        End = "end",
+    }
+}
+
+/// How many rows may fail.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Tolerance {
+    /// This many.
+    Rows(u64),
+    /// This many in each billion judged. A whole number keeps the edge exact.
+    PerBillion(u64),
+}
+
+impl OnFail {
+    /// Whether the action is taken on single rows.
+    pub fn acts_on_rows(self) -> bool {
+        self.removes_rows() || self == Self::Tag
+    }
+
+    /// Whether a failing row goes no further.
+    pub fn removes_rows(self) -> bool {
+        matches!(self, Self::Drop | Self::Quarantine)
+    }
+}
+
+impl Validation {
+    /// The keys of the options.
+    pub const OPTIONS: [&str; 8] = ["on", "on_fail", "max_failed", "when", "name", "sample", "constraint", "at"];
+
+    /// The name that `rule`'s check is reported under.
+    pub fn check_name(&self, rule: &Rule) -> String {
+        match &self.name {
+            Some(name) if self.rules.len() == 1 => name.clone(),
+            Some(name) => format!("{name}: {}", rule.default_name()),
+            None => rule.default_name(),
+        }
+    }
+
+    /// The entities that the rules name.
+    pub fn entities(&self) -> impl Iterator<Item = &EntityId> {
+        self.rules.iter().flat_map(Rule::entities)
+    }
+
+    /// Finds an option that does not go with the rules, and returns its key with the reason.
+    pub fn check(&self, on_entity: bool) -> Result<(), (&'static str, String)> {
+        let action = self.on_fail;
+        if self.rules.is_empty() {
+            return Err(("", "there is no rule here; add one, such as `not_null = id`".into()));
+        }
+        if let Some(rule) = self.rules.iter().find(|rule| !rule.is_row_rule()) {
+            let whole = format!("`{}` judges the whole table", rule.default_name());
+            if action.acts_on_rows() {
+                return Err(("on_fail", format!("{whole}, so it has no rows to {action}; use `fail`, `warn` or `skip`")));
+            }
+            for (key, given) in [("max_failed", self.max_failed.is_some()), ("when", self.when.is_some())] {
+                if given {
+                    return Err((key, format!("{whole}, and `{key}` is for row rules; give the rule a #[validate] of its own")));
+                }
+            }
+        }
+        let storable = |rule: &Rule| {
+            rule.is_row_rule() && !matches!(rule, Rule::Unique { .. } | Rule::References { .. } | Rule::Predicate { .. })
+        };
+        let publishes_failures = matches!(action, OnFail::Warn | OnFail::Tag) || (self.max_failed.is_some() && !action.removes_rows());
+        let (key, problem) = if self.sample.is_some_and(|share| !(share > 0.0 && share <= 1.0)) {
+            ("sample", "`sample` is a share of the keys, above 0 and at most 1, such as 0.1")
+        } else if self.sample.is_some() && !self.rules.iter().all(|rule| matches!(rule, Rule::Unique { .. })) {
+            ("sample", "`sample` goes with `unique` alone; give that rule a #[validate] of its own")
+        } else if self.at.is_some() && !on_entity {
+            ("at", "`at` judges a whole stored entity; move this rule to the entity")
+        } else if self.at.is_some() && !matches!(action, OnFail::Fail | OnFail::Warn) {
+            ("on_fail", "a rule with `at` can only report; use `fail` or `warn`")
+        } else if self.constraint && (!on_entity || self.at.is_some()) {
+            ("constraint", "a constraint binds every write to a table; put it on the entity, without `at`")
+        } else if self.constraint && !self.rules.iter().all(storable) {
+            ("constraint", "only `not_null`, `range`, `one_of`, `matches`, `length` and `expect` can be stored as a constraint")
+        } else if self.constraint && publishes_failures {
+            ("constraint", "these options publish failing rows, which a constraint forbids; use `drop`, `quarantine`, or `fail` without `max_failed`")
+        } else {
+            return Ok(());
+        };
+        Err((key, problem.into()))
+    }
+}
+
+impl Tolerance {
+    /// Whether `failed` of `judged` rows is within the tolerance.
+    pub fn allows(self, failed: u64, judged: u64) -> bool {
+        match self {
+            Self::Rows(rows) => failed <= rows,
+            Self::PerBillion(share) => u128::from(failed) * 1_000_000_000 <= u128::from(share) * u128::from(judged),
+        }
+    }
+}
+
+impl FromStr for Tolerance {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let percent = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
+        match (text.parse(), percent) {
+            (Ok(rows), _) => Ok(Self::Rows(rows)),
+            (_, Some(percent @ 0.0..=100.0)) => Ok(Self::PerBillion((percent * 1e7).round() as u64)),
+            _ => Err("write a number of rows, such as 10, or a percentage up to 100, such as \"5%\"".into()),
+        }
+    }
+}
+
+impl fmt::Display for Tolerance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Rows(rows) => f.write_str(&thousands(rows)),
+            Self::PerBillion(share) => write!(f, "{}%", share as f64 / 1e7),
+        }
+    }
+}
