@@ -26,7 +26,10 @@ pub struct Columns {
 
 pub fn columns(fields: &Fields, generics: &Generics, place: Place) -> Result<Columns> {
     if !generics.params.is_empty() {
-        return Err(Error::new_spanned(generics, "columns need fixed types; remove the generic parameters"));
+        return Err(Error::new_spanned(
+            generics,
+            "columns need fixed types; remove the generic parameters",
+        ));
     }
     if let Fields::Unnamed(fields) = fields {
         return Err(Error::new_spanned(fields, "columns need names; write `{ name: Type }`"));
@@ -61,9 +64,15 @@ fn origin(field: &Field, name: &str, place: Place) -> Result<TokenStream> {
             let name = arg.value()?.text()?;
             Ok(quote!(__k::Origin::Named(#name)))
         }
-        "meta" if place != Place::FileSource => Err(arg.error("`meta` is for the fields of a csv, json or parquet source")),
-        "meta" if arg.value()?.name()?.text != "file" => Err(arg.value()?.error("a source of files knows only `meta = file`")),
-        "meta" if !quote!(#field).to_string().contains("String") => Err(Error::new_spanned(&field.ty, "a file's path is text; make this a `String`")),
+        "meta" if place != Place::FileSource => {
+            Err(arg.error("`meta` is for the fields of a csv, json or parquet source"))
+        }
+        "meta" if arg.value()?.name()?.text != "file" => {
+            Err(arg.value()?.error("a source of files knows only `meta = file`"))
+        }
+        "meta" if !quote!(#field).to_string().contains("String") => {
+            Err(Error::new_spanned(&field.ty, "a file's path is text; make this a `String`"))
+        }
         "meta" => Ok(quote!(__k::Origin::File)),
         _ => Err(arg.unknown("key", &["name", "meta"])),
     }
@@ -89,7 +98,8 @@ pub fn record(input: DeriveInput) -> TokenStream {
     let ident = &input.ident;
     let columns = match &input.data {
         Data::Struct(data) if !data.fields.is_empty() => {
-            columns(&data.fields, &input.generics, Place::Record).map(|columns| (columns, &data.fields))
+            columns(&data.fields, &input.generics, Place::Record)
+                .map(|columns| (columns, &data.fields))
         }
         _ => Err(Error::new(ident.span(), "a record is a struct with at least one named field")),
     };
@@ -97,7 +107,10 @@ pub fn record(input: DeriveInput) -> TokenStream {
         Ok((Columns { list, asserts }, fields)) => {
             // Nothing else reads the fields, and a derive cannot silence that lint on its item.
             let fields = fields.iter().map(|field| &field.ident);
-            (list, quote!(#asserts #[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#fields,)*); }))
+            (
+                list,
+                quote!(#asserts #[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#fields,)*); }),
+            )
         }
         Err(error) => (quote!(&[]), error.into_compile_error()),
     };

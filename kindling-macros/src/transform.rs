@@ -78,7 +78,10 @@ pub fn expand_standalone(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
             return Err(other.unknown("key", &["pipes", "priority"]));
         }
         if item.sig.asyncness.is_none() || item.sig.inputs.len() != 1 {
-            return Err(Error::new(item.sig.ident.span(), "an interceptor is an `async fn(cx: &mut PipeContext) -> Result<Action>`"));
+            return Err(Error::new(
+                item.sig.ident.span(),
+                "an interceptor is an `async fn(cx: &mut PipeContext) -> Result<Action>`",
+            ));
         }
         let (registry, pattern) = (emit::registry(), pipes.value()?.text()?);
         let hook = hook(attr, &item.sig.ident.clone().into(), priority(&args)?);
@@ -119,9 +122,13 @@ fn parse_builtin(key: &str, arg: &Arg) -> Result<Builtin> {
     };
     for (key, option) in args::keyed(arg.args()?)? {
         match (&mut builtin, key.as_str()) {
-            (Builtin::Quality { fail_below }, "fail_below") => *fail_below = Some(option.value()?.number("a score from 0 to 100")?),
+            (Builtin::Quality { fail_below }, "fail_below") => {
+                *fail_below = Some(option.value()?.number("a score from 0 to 100")?)
+            }
             (Builtin::Lineage { layer, .. }, "layer") => *layer = Some(option.value()?.text()?),
-            (Builtin::Lineage { version, .. }, "version") => *version = Some(option.value()?.literal()?.to_string()),
+            (Builtin::Lineage { version, .. }, "version") => {
+                *version = Some(option.value()?.literal()?.to_string())
+            }
             _ => return Err(option.unknown("key", known)),
         }
     }

@@ -1,1 +1,72 @@
-//! x
+//! Kindling's engine and command line. Use it through the `kindling` crate.
+//!
+//! The modules follow a row's way, and each imports only from those above it in this list:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `storage`, `engine`, `types`, `delta` | Bytes, DataFusion, Arrow types and Delta tables |
+//! | `source` | Files and tables become frames |
+//! | `rules`, `intercept` | Rows are judged, and user code runs around a function |
+//! | `write` | Rows are staged as files, and reconciled with the stored ones |
+//! | `commit` | The one commit point, and the quarantine behind it |
+//! | `incremental` | What is new, and what a plan makes of it |
+//! | `project` | Declarations and settings |
+//! | `run` | The scheduler, and one attempt at a pipe |
+//! | `pipeline`, `cli` | The entry points |
+//!
+//! Invariant: nothing here knows `syn`, and nothing is visible to a reader before its commit.
+
+mod cli;
+mod commit;
+mod delta;
+mod engine;
+mod error;
+mod incremental;
+mod intercept;
+mod notes;
+mod pipeline;
+mod project;
+mod rules;
+mod run;
+mod signals;
+mod source;
+mod storage;
+mod types;
+mod write;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use async_trait::async_trait;
+pub use datafusion;
+pub use deltalake;
+
+pub use self::error::{Error, Result};
+pub use self::intercept::{Action, Interceptor, PipeContext};
+pub use self::pipeline::Pipeline;
+pub use self::rules::table::Outcome;
+pub use self::run::maintain::{Maintain, Maintained};
+pub use self::run::options::{OnError, Run};
+
+/// What the macros' code names. It is no part of the API.
+#[doc(hidden)]
+pub mod expansion {
+    pub use inventory;
+
+    pub use crate::cli::main;
+    pub use crate::engine::sql::{SqlArgument, sql};
+    pub use crate::intercept::hook::{Hook, hook_function};
+    pub use crate::project::registry::{
+        Declared, Outside, PipeFunction, PipeResult, Piped, Produced, Registration, Registry,
+    };
+}
+
+/// A user's panic fails only its pipe, so a lock that it poisoned must stay usable.
+trait Locked<T> {
+    fn locked(&self) -> MutexGuard<'_, T>;
+}
+
+impl<T> Locked<T> for Mutex<T> {
+    fn locked(&self) -> MutexGuard<'_, T> {
+        self.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

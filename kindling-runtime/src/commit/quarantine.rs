@@ -1,0 +1,199 @@
+//! An output's quarantine tables: one for each entity that its pipe judges.
+//!
+//! Rows are only ever added. The output's manifest says from when they count as open, so closing
+//! rows is part of the one commit too.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, StringViewArray};
+use datafusion::arrow::datatypes::{Field, Fields, Schema};
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::object_store::path::Path;
+use datafusion::object_store::{self, ObjectStoreExt};
+use datafusion::prelude::{DataFrame, Expr, SessionContext, ident, lit};
+use deltalake::kernel::{Action, Transaction};
+use deltalake::protocol::SaveMode;
+
+use super::{Output, added_paths, write_operation};
+use crate::delta::definition::Definition;
+use crate::delta::{self, Layout, Table};
+use crate::engine::{frames, kernel};
+use crate::error::{Kind, Result};
+use crate::storage;
+use crate::types::{self, stamp};
+use crate::write::{Litter, Stage, drift};
+
+pub(crate) const RUN_ID: &str = "_run_id";
+pub(crate) const QUARANTINED_AT: &str = "_quarantined_at";
+
+impl Output {
+    pub(crate) fn quarantine_path(&self, name: &str) -> Result<Path> {
+        storage::below(&self.quarantine_root, name)
+    }
+
+    pub(crate) async fn quarantine_table(&self, name: &str) -> Result<Table> {
+        Table::open(&self.table.store, &self.quarantine_path(name)?).await
+    }
+
+    /// The parameter names of the entities that have a quarantine folder.
+    pub(crate) async fn quarantine_names(&self) -> Result<BTreeSet<String>> {
+        let folders = self
+            .table
+            .store
+            .list_with_delimiter(Some(&self.quarantine_root))
+            .await?
+            .common_prefixes;
+        Ok(folders.iter().filter_map(Path::filename).map(str::to_owned).collect())
+    }
+
+    /// The rows of one table that no later commit has closed.
+    pub(crate) async fn open_rows(
+        &self,
+        session: &SessionContext,
+        name: &str,
+    ) -> Result<Option<DataFrame>> {
+        let (Some(last), Some(rows)) =
+            (&self.last, self.quarantine_table(name).await?.frame(session).await?)
+        else {
+            return Ok(None);
+        };
+        let since = last.quarantine.reopened.get(name).unwrap_or(&last.quarantine.open_since);
+        Ok(Some(rows.filter(ident(QUARANTINED_AT).gt_eq(lit(stamp(*since))))?))
+    }
+
+    /// Writes `parts` as files of one table, and returns the commit that will add them.
+    pub(crate) async fn stage_quarantine(
+        &self,
+        session: &SessionContext,
+        litter: &Litter,
+        name: &str,
+        mut parts: Vec<DataFrame>,
+    ) -> Result<Vec<Action>> {
+        let table = self.quarantine_table(name).await?;
+        table.check_writable(false)?;
+        let stored =
+            table.layout()?.map(|layout| layout.schema.fields().clone()).unwrap_or_default();
+        let fields = parts
+            .iter()
+            .try_fold(stored.clone(), |known, part| accommodate(&known, part.schema().fields()))?;
+        // Earlier rows are kept when a column changes its type, so it becomes text in all of them.
+        let retyped = stored.iter().zip(&fields).any(|(old, new)| {
+            old.data_type() != new.data_type() && *new.data_type() == types::TEXT
+        });
+        let removed = if retyped { table.files() } else { Vec::new() };
+        if retyped {
+            parts.extend(table.frame(session).await?);
+        }
+        let parts =
+            parts.into_iter().map(|part| as_stored(part, &fields)).collect::<Result<Vec<_>>>()?;
+        let Some(rows) = frames::union(parts)? else { return Ok(Vec::new()) };
+        let layout =
+            Layout { schema: Arc::new(Schema::new(fields)), partition_columns: Vec::new() };
+        let mut actions = table.define(&layout, &Definition::default())?;
+        let staged = Stage { table, layout, session: session.clone(), litter: litter.clone() }
+            .write(rows, &[])
+            .await?;
+        actions.extend(delta::swap(&removed, &staged.files, true));
+        Ok(if staged.rows == 0 { Vec::new() } else { actions })
+    }
+
+    /// Makes the quarantine commits that the last manifest owes, unless they are made.
+    pub(crate) async fn settle_quarantine(&self) -> Result<()> {
+        const TRIES: usize = 8;
+        let (Some(last), Some(id)) = (&self.last, self.table.id()) else { return Ok(()) };
+        // Numbers start again if the output is dropped and made anew, and its id tells the two apart.
+        let app = format!("kindling:{id}");
+        for (name, actions) in &last.quarantine.pending {
+            for tries in 1.. {
+                let table = self.quarantine_table(name).await?;
+                if table.transaction(&app).await? >= Some(self.number)
+                    || was_deleted(&table, actions).await?
+                {
+                    break;
+                }
+                match table
+                    .commit(
+                        actions.clone(),
+                        write_operation(SaveMode::Append),
+                        Some(Transaction::new(&app, self.number)),
+                    )
+                    .await
+                {
+                    Err(error) if error.kind == Kind::Conflict && tries < TRIES => {}
+                    committed => {
+                        committed?;
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the user has emptied the quarantine by deleting its folder.
+async fn was_deleted(table: &Table, actions: &[Action]) -> Result<bool> {
+    let Some(first) = added_paths(&table.root, actions)?.into_iter().next() else {
+        return Ok(true);
+    };
+    match table.store.head(&first).await {
+        Err(object_store::Error::NotFound { .. }) => Ok(true),
+        found => Ok(found.map(|_| false)?),
+    }
+}
+
+/// `known` with room for `new`. A column that cannot hold both becomes text.
+fn accommodate(known: &Fields, new: &Fields) -> Result<Fields> {
+    let mut fields = known.clone();
+    for field in new {
+        let namesake =
+            known.iter().find(|old| old.name().to_lowercase() == field.name().to_lowercase());
+        let field = types::storable_field(field)?.with_name(namesake.unwrap_or(field).name());
+        fields = drift::widen(&fields, &vec![field.clone()].into(), "", &mut Vec::new())
+            .unwrap_or_else(|_| {
+                let as_text = |old: &Arc<Field>| {
+                    if old.name() == field.name() {
+                        Arc::new(Field::new(old.name(), types::TEXT, true))
+                    } else {
+                        old.clone()
+                    }
+                };
+                fields.iter().map(as_text).collect()
+            });
+    }
+    Ok(fields)
+}
+
+fn as_stored(rows: DataFrame, fields: &Fields) -> Result<DataFrame> {
+    let exprs = rows.schema().fields().iter().filter_map(|found| {
+        let stored = fields
+            .iter()
+            .find(|stored| stored.name().to_lowercase() == found.name().to_lowercase())?;
+        let spell = *stored.data_type() == types::TEXT && *found.data_type() != types::TEXT;
+        Some(
+            if spell { as_text(ident(found.name())) } else { ident(found.name()) }
+                .alias(stored.name()),
+        )
+    });
+    let exprs = exprs.collect();
+    frames::arrange(frames::project(rows, exprs)?, fields)
+}
+
+/// Any value as text, nested ones too.
+pub(crate) fn as_text(value: Expr) -> Expr {
+    kernel("as_text".into(), types::TEXT, vec![value], |arrays| {
+        let (values, nulls) = (
+            ArrayFormatter::try_new(&arrays[0], &FormatOptions::new())?,
+            arrays[0].logical_nulls(),
+        );
+        let texts = (0..arrays[0].len()).map(|row| {
+            nulls
+                .as_ref()
+                .is_none_or(|nulls| nulls.is_valid(row))
+                .then(|| values.value(row).try_to_string())
+                .transpose()
+        });
+        Ok(Arc::new(texts.collect::<Result<StringViewArray, _>>()?))
+    })
+}

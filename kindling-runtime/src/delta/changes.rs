@@ -1,0 +1,181 @@
+//! What happened to a table between two versions, read from its commits.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::functions_aggregate::expr_fn::sum;
+use datafusion::object_store::{self, ObjectStoreExt};
+use datafusion::prelude::{DataFrame, SessionContext, abs, cast, ident, lit, range};
+use deltalake::kernel::{Action, Add};
+use futures::{StreamExt, TryStreamExt};
+
+use super::{Layout, Table};
+use crate::engine::spool::Spool;
+use crate::engine::{frames, internal};
+use crate::error::{Error, Result};
+
+/// The files that commits added and removed to change data. A compaction changes none.
+#[derive(Default)]
+pub(crate) struct Changes {
+    /// Each with a version whose snapshot holds it.
+    added: Vec<(u64, Add)>,
+    removed: Vec<(u64, Add)>,
+    /// Whether the schema or the partitioning may have changed.
+    pub(crate) redefined: bool,
+    /// Whether an older version was restored.
+    pub(crate) restored: bool,
+}
+
+/// The net effect of some commits. An update is one of each.
+pub(crate) struct Rows {
+    pub(crate) inserted: DataFrame,
+    pub(crate) deleted: Option<DataFrame>,
+}
+
+impl Table {
+    /// The changes after version `since`, or `None` if the log no longer has them all.
+    pub(crate) async fn changes_since(&self, since: u64) -> Result<Option<Changes>> {
+        let versions = since + 1..self.version().map_or(0, |latest| latest + 1);
+        let read = |version| async move {
+            Ok::<_, Error>((version, self.log.read_commit_entry(version).await?))
+        };
+        let mut commits = futures::stream::iter(versions).map(read).buffered(16);
+        let mut changes = Changes::default();
+        while let Some((version, commit)) = commits.try_next().await? {
+            let Some(commit) = commit else { return Ok(None) };
+            let mut before: Option<Vec<Add>> = None;
+            for action in deltalake::logstore::get_actions(version, &commit)? {
+                match action {
+                    Action::Add(file) if file.data_change => changes.added.push((version, file)),
+                    Action::Remove(remove) if remove.data_change => {
+                        let file = match (remove.size, remove.partition_values) {
+                            (Some(size), Some(partition_values)) => Some(Add {
+                                path: remove.path,
+                                size,
+                                partition_values,
+                                deletion_vector: remove.deletion_vector,
+                                ..Add::default()
+                            }),
+                            // A writer may leave these out, and then only the older snapshot has them.
+                            _ => {
+                                if before.is_none() {
+                                    before = Some(self.load(Some(version - 1)).await?.files());
+                                }
+                                before
+                                    .iter()
+                                    .flatten()
+                                    .find(|file| file.path == remove.path)
+                                    .cloned()
+                            }
+                        };
+                        changes.removed.extend(file.map(|file| (version - 1, file)));
+                    }
+                    Action::Metadata(_) => changes.redefined = true,
+                    Action::CommitInfo(info) => {
+                        changes.restored |= info.operation.as_deref() == Some("RESTORE")
+                    }
+                    _ => {}
+                }
+            }
+        }
+        changes.cancel_out();
+        Ok(Some(changes))
+    }
+
+    async fn scan_at_versions(
+        &self,
+        session: &SessionContext,
+        layout: &Layout,
+        files: &[(u64, Add)],
+    ) -> Result<DataFrame> {
+        let (special, plain): (Vec<_>, Vec<_>) =
+            files.iter().cloned().partition(|(_, file)| self.needs_snapshot(file));
+        let mut rows =
+            self.scan(session, layout, plain.into_iter().map(|(_, file)| file).collect()).await?;
+        for group in special.chunk_by(|a, b| a.0 == b.0) {
+            let files = group.iter().map(|(_, file)| file.clone()).collect();
+            rows =
+                rows.union(self.load(Some(group[0].0)).await?.scan(session, layout, files).await?)?;
+        }
+        Ok(rows)
+    }
+}
+
+impl Changes {
+    /// Forgets each file that came and went within the range.
+    fn cancel_out(&mut self) {
+        let identity = |file: &Add| {
+            (
+                file.path.clone(),
+                file.deletion_vector.as_ref().map(|dv| (dv.path_or_inline_dv.clone(), dv.offset)),
+            )
+        };
+        let mut net = std::collections::HashMap::<_, i64>::new();
+        for (files, sign) in [(&self.added, 1), (&self.removed, -1)] {
+            files.iter().for_each(|(_, file)| *net.entry(identity(file)).or_default() += sign);
+        }
+        for (files, sign) in [(&mut self.added, 1), (&mut self.removed, -1)] {
+            files.retain(|(_, file)| {
+                let left = net.entry(identity(file)).or_default();
+                let keep = *left * sign > 0;
+                *left -= sign * i64::from(keep);
+                keep
+            });
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.added.is_empty() && self.removed.is_empty()
+    }
+
+    /// The files that [`rows`](Self::rows) reads.
+    pub(crate) fn files(&self) -> impl Iterator<Item = &Add> {
+        self.added.iter().chain(&self.removed).map(|(_, file)| file)
+    }
+
+    /// Whether a vacuum has taken any of them.
+    pub(crate) async fn vacuumed(&self, table: &Table) -> Result<bool> {
+        for file in self.files() {
+            match table.store.head(&table.locate(&file.path)?).await {
+                Err(object_store::Error::NotFound { .. }) => return Ok(true),
+                found => found?,
+            };
+        }
+        Ok(false)
+    }
+
+    /// The rows that came and went. A rewritten file holds mostly rows that did neither, and those cancel out.
+    pub(crate) async fn rows(
+        &self,
+        table: &Table,
+        session: &SessionContext,
+        layout: &Layout,
+    ) -> Result<Rows> {
+        let added = table.scan_at_versions(session, layout, &self.added).await?;
+        if self.removed.is_empty() {
+            return Ok(Rows { inserted: added, deleted: None });
+        }
+        let removed = table.scan_at_versions(session, layout, &self.removed).await?;
+        let (net, copy) = (internal("net"), internal("copy"));
+        let signed = |rows, sign: i64| frames::with_columns(rows, vec![(net.clone(), lit(sign))]);
+        let columns: Vec<_> =
+            layout.schema.fields().iter().map(|field| ident(field.name())).collect();
+        let balance = signed(added, 1)?
+            .union(signed(removed, -1)?)?
+            .aggregate(columns.clone(), vec![sum(ident(&net)).alias(&net)])?;
+        let balance =
+            Spool::of(balance.filter(ident(&net).not_eq(lit(0)))?).await?.frame(session)?;
+        let side = |filter| {
+            let copies = range(lit(0_i64), cast(abs(ident(&net)), DataType::Int64), lit(1_i64));
+            let rows = frames::with_columns(
+                balance.clone().filter(filter)?,
+                vec![(copy.clone(), copies)],
+            )?;
+            frames::project(rows.unnest_columns(&[&copy])?, columns.clone())
+        };
+        let deleted = side(ident(&net).lt(lit(0)))?;
+        let any_deleted = frames::first_row(deleted.clone()).await?.is_some();
+        Ok(Rows {
+            inserted: side(ident(&net).gt(lit(0)))?,
+            deleted: any_deleted.then_some(deleted),
+        })
+    }
+}

@@ -1,0 +1,179 @@
+//! Delta tables: their snapshots, files and commits, with nothing of pipes in it.
+
+pub(crate) mod changes;
+pub(crate) mod definition;
+pub(crate) mod scan;
+pub(crate) mod stats;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::object_store::path::Path;
+use deltalake::kernel::transaction::{
+    CommitBuilder, CommitProperties, TableReference, TransactionError,
+};
+use deltalake::kernel::{Action, Add, Remove, Transaction};
+use deltalake::logstore::LogStoreRef;
+use deltalake::protocol::DeltaOperation;
+use deltalake::table::state::DeltaTableState;
+use deltalake::{DeltaTable, DeltaTableBuilder, DeltaTableError};
+
+use crate::error::{Error, Kind, Result};
+use crate::storage::{self, Store};
+use crate::types;
+
+/// The place of a Delta table, and its snapshot if it exists.
+#[derive(Clone)]
+pub(crate) struct Table {
+    pub(crate) store: Store,
+    pub(crate) root: Path,
+    pub(crate) log: LogStoreRef,
+    state: Option<Arc<DeltaTableState>>,
+}
+
+/// The columns of a table, in storable types.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Layout {
+    pub(crate) schema: SchemaRef,
+    pub(crate) partition_columns: Vec<String>,
+}
+
+impl Table {
+    pub(crate) async fn open(store: &Store, root: &Path) -> Result<Self> {
+        let url = storage::folder_url(root)?;
+        let log = DeltaTableBuilder::from_url(url.clone())?
+            .with_storage_backend(store.clone(), url)
+            .build_storage()?;
+        let table = Self { store: store.clone(), root: root.clone(), log, state: None };
+        if table.log.is_delta_table_location().await? { table.load(None).await } else { Ok(table) }
+    }
+
+    /// The table at `version`, or else at its latest.
+    pub(crate) async fn load(&self, version: Option<u64>) -> Result<Self> {
+        let state = DeltaTableState::try_new(&self.log, version).await;
+        let state = state.map_err(|error| {
+            Error::from(error).within(format!("cannot open the Delta table {self}"))
+        })?;
+        Ok(Self { state: Some(Arc::new(state)), ..self.clone() })
+    }
+
+    pub(crate) fn state(&self) -> Option<&DeltaTableState> {
+        self.state.as_deref()
+    }
+
+    pub(crate) fn version(&self) -> Option<u64> {
+        self.state().map(DeltaTableState::version)
+    }
+
+    /// The id that the table keeps until it is dropped.
+    pub(crate) fn id(&self) -> Option<&str> {
+        self.state().map(|state| state.metadata().id())
+    }
+
+    pub(crate) fn properties(&self) -> HashMap<String, String> {
+        self.state().map(|state| state.metadata().configuration().clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn layout(&self) -> Result<Option<Layout>> {
+        let layout = |state: &DeltaTableState| {
+            let schema = types::storable_schema(state.snapshot().arrow_schema().fields())?;
+            Ok(Layout { schema, partition_columns: state.metadata().partition_columns().to_vec() })
+        };
+        self.state().map(layout).transpose()
+    }
+
+    /// The data files, oldest first.
+    pub(crate) fn files(&self) -> Vec<Add> {
+        #[expect(deprecated, reason = "the Arrow form that it points to cannot be committed")]
+        let mut files: Vec<Add> = self
+            .state()
+            .into_iter()
+            .flat_map(|state| state.log_data())
+            .map(|file| file.add_action())
+            .collect();
+        files.sort_by(|a, b| (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path)));
+        files
+    }
+
+    /// Where a data file is. The log may give a URL in place of a relative path.
+    pub(crate) fn locate(&self, file: &str) -> Result<Path> {
+        match file.strip_prefix("file:") {
+            Some(absolute) => Path::parse(absolute.trim_start_matches('/')).map_err(Error::other),
+            None => storage::below(&self.root, file),
+        }
+    }
+
+    /// The version that `app` last committed with.
+    pub(crate) async fn transaction(&self, app: &str) -> Result<Option<i64>> {
+        match self.state() {
+            Some(state) => Ok(state.transaction_version(&self.log, app).await?),
+            None => Ok(None),
+        }
+    }
+
+    /// Commits on top of exactly this snapshot, or fails with [`Kind::Conflict`].
+    ///
+    /// Delta's own retries are off: they let a plain write pass a stranger's append, and let two
+    /// writers both create the table. After any other error the commit may still have happened.
+    pub(crate) async fn commit(
+        &self,
+        actions: Vec<Action>,
+        operation: DeltaOperation,
+        mark: Option<Transaction>,
+    ) -> Result<Self> {
+        let properties = CommitProperties::default()
+            .with_max_retries(0)
+            // Clean-up lists the whole log, so it is left to `maintain`.
+            .with_cleanup_expired_logs(Some(false))
+            .with_application_transactions(mark.into_iter().collect());
+        let snapshot = self.state().map(|state| state as &dyn TableReference);
+        match CommitBuilder::from(properties)
+            .with_actions(actions)
+            .build(snapshot, self.log.clone(), operation)
+            .await
+        {
+            Ok(done) => Ok(Self { state: Some(Arc::new(done.snapshot)), ..self.clone() }),
+            Err(
+                DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
+                | DeltaTableError::VersionAlreadyExists(_),
+            ) => Err(Kind::Conflict.error(format!(
+                "someone else keeps committing to {self}; run again when they have finished"
+            ))),
+            Err(error) => Err(Error::from(error).within(format!("cannot commit to {self}"))),
+        }
+    }
+
+    /// The table as delta-rs's operations take it.
+    pub(crate) fn handle(&self) -> DeltaTable {
+        let mut table = DeltaTable::new(self.log.clone());
+        table.state = self.state().cloned();
+        table
+    }
+}
+
+impl std::fmt::Display for Table {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&storage::shown(&self.root))
+    }
+}
+
+/// The actions that swap `removed` for `added`. A compaction is no `data_change`.
+pub(crate) fn swap(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Action> {
+    let now = chrono::Utc::now().timestamp_millis();
+    let removes = removed.iter().map(|file| {
+        Action::Remove(Remove {
+            path: file.path.clone(),
+            data_change,
+            deletion_timestamp: Some(now),
+            extended_file_metadata: Some(true),
+            partition_values: Some(file.partition_values.clone()),
+            size: Some(file.size),
+            deletion_vector: file.deletion_vector.clone(),
+            ..Remove::default()
+        })
+    });
+    removes
+        .chain(added.iter().map(|file| Action::Add(Add { data_change, ..file.clone() })))
+        .collect()
+}

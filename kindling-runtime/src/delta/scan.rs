@@ -1,0 +1,222 @@
+//! Reads a list of a table's files, committed or not.
+//!
+//! delta-rs scans only what a snapshot holds. Rules and merges also read files that are merely
+//! staged, and incremental pipes read removed ones, so plain files are scanned as Parquet here.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::stats::Precision;
+use datafusion::common::{DFSchema, Result as EngineResult, ScalarValue, Statistics};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{TableProviderFilterPushDown, TableType};
+use datafusion::object_store::ObjectMeta;
+use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::prelude::{DataFrame, Expr, SessionContext, lit};
+use deltalake::kernel::Add;
+
+use super::stats::{self, Stats};
+use super::{Layout, Table};
+use crate::engine::frames;
+use crate::error::Result;
+use crate::{storage, types};
+
+/// The column in which [`Table::scan_with_paths`] gives each row's file.
+pub(crate) const PATH: &str = "__kindling_path";
+
+/// Below this many bytes of Parquet, another thread is not worth its start.
+const BYTES_PER_THREAD: i64 = 1 << 20;
+
+impl Table {
+    /// All rows, if the table exists.
+    pub(crate) async fn frame(&self, session: &SessionContext) -> Result<Option<DataFrame>> {
+        match self.layout()? {
+            Some(layout) => Ok(Some(self.scan(session, &layout, self.files()).await?)),
+            None => Ok(None),
+        }
+    }
+
+    /// The rows of `files`, in the columns of `layout`.
+    pub(crate) async fn scan(
+        &self,
+        session: &SessionContext,
+        layout: &Layout,
+        files: Vec<Add>,
+    ) -> Result<DataFrame> {
+        frames::retain(self.scan_with_paths(session, layout, files).await?, |name| name != PATH)
+    }
+
+    pub(crate) async fn scan_with_paths(
+        &self,
+        session: &SessionContext,
+        layout: &Layout,
+        files: Vec<Add>,
+    ) -> Result<DataFrame> {
+        let (special, plain): (Vec<_>, Vec<_>) =
+            files.into_iter().partition(|file| self.needs_snapshot(file));
+        let mut fields = layout.schema.fields().to_vec();
+        fields.push(Arc::new(Field::new(PATH, types::TEXT, true)));
+        let files = FileList {
+            table: self.clone(),
+            layout: layout.clone(),
+            schema: Arc::new(Schema::new(fields)),
+            files: plain,
+        };
+        let plain = session.read_table(Arc::new(files))?;
+        let mut parts = vec![plain.clone()];
+        for file in special {
+            let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
+            let rows =
+                session.read_table(self.handle().table_provider().with_adds([file]).await?)?;
+            let rows = frames::arrange(rows, layout.schema.fields())?;
+            parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
+        }
+        Ok(frames::union(parts)?.unwrap_or(plain))
+    }
+
+    /// Whether `file` has deleted rows or renamed columns, which delta-rs must resolve from a
+    /// snapshot that holds it.
+    pub(crate) fn needs_snapshot(&self, file: &Add) -> bool {
+        let mapping = self
+            .state()
+            .and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
+        file.deletion_vector.is_some() || mapping.is_some_and(|mode| mode != "none")
+    }
+}
+
+pub(crate) struct FileList {
+    table: Table,
+    layout: Layout,
+    schema: SchemaRef,
+    files: Vec<Add>,
+}
+
+impl FileList {
+    /// The files that may hold a row which passes `filters`.
+    fn prune(&self, session: &dyn Session, filters: &[Expr]) -> EngineResult<Vec<Add>> {
+        let Some(filter) = conjunction(filters.iter().cloned()) else {
+            return Ok(self.files.clone());
+        };
+        let filter =
+            session.create_physical_expr(filter, &DFSchema::try_from(self.schema.clone())?)?;
+        let pruning =
+            PruningPredicateBuilder::new().with_file_schema(self.schema.clone()).build(filter);
+        let keep =
+            pruning.and_then(|pruning| pruning.prune(&Stats::new(&self.layout, &self.files)).ok());
+        let kept = self
+            .files
+            .iter()
+            .enumerate()
+            .filter(|(at, _)| keep.as_ref().is_none_or(|keep| keep[*at]));
+        Ok(kept.map(|(_, file)| file.clone()).collect())
+    }
+
+    /// Deals `files` out in order, into groups of about the same size.
+    fn groups(
+        &self,
+        files: &[Add],
+        constants: &[FieldRef],
+        threads: usize,
+    ) -> Result<Vec<FileGroup>> {
+        let partitions = constants.iter().filter(|field| field.name() != PATH);
+        let partitions =
+            partitions.map(|field| stats::partition_values(files, field.name(), field.data_type()));
+        let partitions = partitions.collect::<Result<Vec<_>>>()?;
+        let bytes: i64 = files.iter().map(|file| file.size).sum();
+        let threads = (bytes / BYTES_PER_THREAD).clamp(1, threads as i64);
+        let (mut groups, mut before) = (vec![FileGroup::default(); threads as usize], 0);
+        for (at, file) in files.iter().enumerate() {
+            let mut values = partitions
+                .iter()
+                .map(|values| ScalarValue::try_from_array(values, at))
+                .collect::<EngineResult<Vec<_>>>()?;
+            values.push(ScalarValue::Utf8View(Some(file.path.clone())));
+            let meta = ObjectMeta {
+                location: self.table.locate(&file.path)?,
+                last_modified: chrono::DateTime::from_timestamp_millis(file.modification_time)
+                    .unwrap_or_default(),
+                size: file.size as u64,
+                e_tag: None,
+                version: None,
+            };
+            let group = (before + file.size / 2) / (bytes / threads + 1);
+            groups[group as usize]
+                .push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
+            before += file.size;
+        }
+        groups.retain(|group| !group.is_empty());
+        Ok(groups)
+    }
+}
+
+#[async_trait]
+impl TableProvider for FileList {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> EngineResult<Vec<TableProviderFilterPushDown>> {
+        Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        let projection =
+            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let files = self.prune(session, filters)?;
+        if files.is_empty() {
+            return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))));
+        }
+        // The scan puts the columns that are constant in a file last.
+        let is_constant = |field: &FieldRef| {
+            field.name() == PATH || self.layout.partition_columns.contains(field.name())
+        };
+        let (constants, stored): (Vec<_>, Vec<_>) =
+            self.schema.fields().iter().cloned().partition(is_constant);
+        let groups = self.groups(&files, &constants, session.config().target_partitions())?;
+        let schema = TableSchema::builder(Arc::new(Schema::new(stored)))
+            .with_table_partition_cols(constants)
+            .build();
+        let projection = projection
+            .iter()
+            .map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
+        let projection = projection.collect::<Result<Vec<_>, _>>()?;
+        let mut statistics = Statistics::new_unknown(schema.table_schema());
+        statistics.num_rows =
+            stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
+        let source = ParquetSource::new(schema)
+            .with_table_parquet_options(session.table_options().parquet.clone());
+        let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
+            .with_file_groups(groups)
+            .with_statistics(statistics)
+            .with_projection_indices(Some(projection))?
+            .with_limit(limit);
+        Ok(DataSourceExec::from_data_source(config.build()))
+    }
+}
+
+impl std::fmt::Debug for FileList {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} files of {}", self.files.len(), self.table)
+    }
+}

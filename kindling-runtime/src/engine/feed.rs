@@ -1,0 +1,212 @@
+//! A table whose rows come from blocking code, in pieces that any thread may take.
+//!
+//! Cutting the input into pieces is sequential and cheap; decoding them is parallel. So a
+//! piece is cut knowing all that came before it, and the rows are the same at any thread count.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result as EngineResult, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::TableType;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+};
+use datafusion::prelude::{DataFrame, Expr, SessionContext};
+
+use crate::Locked;
+use crate::error::Result;
+
+/// Below this many bytes, another thread is not worth its start.
+const BYTES_PER_THREAD: usize = 2 << 20;
+
+/// A lazy sequence whose steps may block or fail.
+pub(crate) type Lazy<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
+
+/// Part of a feed. Its work is done as it is iterated.
+pub(crate) type Piece = Lazy<RecordBatch>;
+
+pub(crate) trait Feed: fmt::Debug + Send + Sync + 'static {
+    fn schema(&self) -> SchemaRef;
+
+    /// About how many bytes it holds, from which a join chooses its sides.
+    fn size(&self) -> usize;
+
+    /// Starts a new pass over all rows, with the columns at `projection`.
+    fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece>;
+}
+
+/// Runs `start` at the first step, and goes on with what it returns.
+pub(crate) fn deferred<T: Send + 'static>(
+    start: impl FnOnce() -> Result<Lazy<T>> + Send + 'static,
+) -> Lazy<T> {
+    Box::new(
+        std::iter::once_with(start).flat_map(|started| {
+            started.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+        }),
+    )
+}
+
+pub(crate) fn frame(session: &SessionContext, feed: Arc<dyn Feed>) -> Result<DataFrame> {
+    Ok(session.read_table(Arc::new(FeedTable(feed)))?)
+}
+
+#[derive(Debug)]
+pub(crate) struct FeedTable(pub(crate) Arc<dyn Feed>);
+
+#[async_trait]
+impl TableProvider for FeedTable {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        let projection =
+            projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let threads =
+            (self.0.size() / BYTES_PER_THREAD).clamp(1, session.config().target_partitions());
+        let properties = Arc::new(PlanProperties::new(
+            EquivalenceProperties::new(Arc::new(self.schema().project(&projection)?)),
+            Partitioning::UnknownPartitioning(threads),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        ));
+        Ok(Arc::new(FeedExec {
+            feed: self.0.clone(),
+            projection,
+            properties,
+            pass: Mutex::default(),
+        }))
+    }
+}
+
+struct FeedExec {
+    feed: Arc<dyn Feed>,
+    projection: Vec<usize>,
+    properties: Arc<PlanProperties>,
+    pass: Mutex<Option<Pass>>,
+}
+
+struct Pass {
+    pieces: Arc<Mutex<Lazy<Piece>>>,
+    started: HashSet<usize>,
+}
+
+impl FeedExec {
+    /// The pieces that `partition` shares with the others. Asking twice starts a new pass.
+    fn join_pass(&self, partition: usize) -> Arc<Mutex<Lazy<Piece>>> {
+        let mut pass = self.pass.locked();
+        pass.take_if(|pass| pass.started.contains(&partition));
+        let pass = pass.get_or_insert_with(|| Pass {
+            pieces: Arc::new(Mutex::new(self.feed.clone().pieces(self.projection.clone()))),
+            started: HashSet::new(),
+        });
+        pass.started.insert(partition);
+        pass.pieces.clone()
+    }
+}
+
+impl ExecutionPlan for FeedExec {
+    fn name(&self) -> &str {
+        "FeedExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> EngineResult<TreeNodeRecursion>,
+    ) -> EngineResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn reset_state(self: Arc<Self>) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        let (feed, projection, properties) =
+            (self.feed.clone(), self.projection.clone(), self.properties.clone());
+        Ok(Arc::new(Self { feed, projection, properties, pass: Mutex::default() }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        _: Arc<TaskContext>,
+    ) -> EngineResult<SendableRecordBatchStream> {
+        let pieces = self.join_pass(partition);
+        let mut stream = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
+        let (sender, span) = (stream.tx(), tracing::Span::current());
+        stream.spawn_blocking(move || {
+            let _entered = span.enter();
+            let next = || pieces.locked().next();
+            while !sender.is_closed()
+                && let Some(piece) = next()
+            {
+                for batch in piece? {
+                    if sender.blocking_send(Ok(batch?)).is_err() {
+                        break;
+                    }
+                }
+            }
+            Ok(())
+        });
+        Ok(stream.build())
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> EngineResult<Arc<Statistics>> {
+        const BYTES_PER_VALUE: usize = 8;
+        let rows = self.feed.size() / (BYTES_PER_VALUE * self.feed.schema().fields().len().max(1));
+        let mut statistics = Statistics::new_unknown(&self.schema());
+        statistics.num_rows = Precision::Inexact(rows);
+        statistics.total_byte_size =
+            Precision::Inexact(rows * BYTES_PER_VALUE * self.projection.len());
+        Ok(Arc::new(statistics))
+    }
+}
+
+impl fmt::Debug for FeedExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "FeedExec: {:?}", self.feed)
+    }
+}
+
+impl DisplayAs for FeedExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}

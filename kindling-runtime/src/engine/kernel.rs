@@ -1,0 +1,73 @@
+//! A closure over arrays, as an expression.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result as EngineResult;
+use datafusion::logical_expr::{
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+use datafusion::prelude::Expr;
+
+use crate::error::Result;
+
+type Function = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
+
+/// Calls `function` on the values of `args`. Two kernels of one name must do the same.
+pub(crate) fn kernel(
+    name: String,
+    returns: DataType,
+    args: Vec<Expr>,
+    function: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
+) -> Expr {
+    let signature = Signature::variadic_any(Volatility::Immutable);
+    ScalarUDF::from(Kernel { name, returns, signature, function: Box::new(function) }).call(args)
+}
+
+pub(crate) struct Kernel {
+    name: String,
+    returns: DataType,
+    signature: Signature,
+    function: Box<Function>,
+}
+
+impl ScalarUDFImpl for Kernel {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> EngineResult<DataType> {
+        Ok(self.returns.clone())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> EngineResult<ColumnarValue> {
+        let arrays = call.args.into_iter().map(|arg| arg.into_array(call.number_rows));
+        Ok(ColumnarValue::Array((self.function)(&arrays.collect::<EngineResult<Vec<_>>>()?)?))
+    }
+}
+
+impl fmt::Debug for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+impl PartialEq for Kernel {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.name, &self.returns) == (&other.name, &other.returns)
+    }
+}
+
+impl Eq for Kernel {}
+
+impl Hash for Kernel {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}

@@ -1,0 +1,135 @@
+//! Sessions, and the memory that a run's sessions share.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use chrono::{DateTime, Utc};
+use datafusion::catalog::Session;
+use datafusion::common::Result as EngineResult;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
+use datafusion::logical_expr::{LogicalPlan, ScalarUDF, Volatility};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+use datafusion::prelude::{Expr, SessionConfig, SessionContext};
+
+use crate::error::Result;
+use crate::storage::{self, Store};
+
+/// Makes sessions that share one store and one memory limit.
+#[derive(Clone)]
+pub(crate) struct Engine {
+    runtime: Arc<RuntimeEnv>,
+    planner: Arc<Planner>,
+    functions: Vec<ScalarUDF>,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        store: &Store,
+        memory_limit: Option<u64>,
+        extension: Arc<dyn ExtensionPlanner + Send + Sync>,
+        functions: Vec<ScalarUDF>,
+    ) -> Result<Self> {
+        // The pool counts only joins, sorts and aggregates. Readers and writers need the rest.
+        let pool = memory_limit.unwrap_or_else(|| available_memory() / 5 * 4) / 2;
+        let pool = FairSpillPool::new(usize::try_from(pool).unwrap_or(usize::MAX));
+        let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool)).build_arc()?;
+        runtime.register_object_store(storage::store_url().as_ref(), store.clone());
+        Ok(Self { runtime, planner: Arc::new(Planner(extension)), functions })
+    }
+
+    /// A session in which `now()` is always `now`. A `frugal` one uses joins that can spill.
+    pub(crate) fn session(&self, now: DateTime<Utc>, frugal: bool) -> SessionContext {
+        let mut config = SessionConfig::new();
+        let options = config.options_mut();
+        // Scans are parallel already. Dealing batches out again would scatter rows that
+        // arrived in order, and with them the files' statistics.
+        options.optimizer.enable_round_robin_repartition = false;
+        options.optimizer.prefer_hash_join = !frugal;
+        let state = SessionStateBuilder::new()
+            .with_config(config)
+            .with_runtime_env(self.runtime.clone())
+            .with_default_features()
+            .with_query_planner(self.planner.clone())
+            .with_analyzer_rule(Arc::new(FreezeTime(now)))
+            .build();
+        let session = SessionContext::new_with_state(state);
+        self.functions.iter().for_each(|function| session.register_udf(function.clone()));
+        session
+    }
+}
+
+/// The memory that this process may really use, within its control group.
+fn available_memory() -> u64 {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory_specifics(sysinfo::MemoryRefreshKind::nothing().with_ram());
+    let limit = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
+    if limit == 0 { u64::MAX } else { limit }
+}
+
+struct Planner(Arc<dyn ExtensionPlanner + Send + Sync>);
+
+impl std::fmt::Debug for Planner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Planner")
+    }
+}
+
+#[async_trait]
+impl QueryPlanner for Planner {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()])
+            .create_physical_plan(plan, session)
+            .await
+    }
+}
+
+/// DataFusion fixes `now()` for each query. A pipe may run several over the same rows, and must
+/// not judge one row two ways.
+#[derive(Debug)]
+struct FreezeTime(DateTime<Utc>);
+
+impl AnalyzerRule for FreezeTime {
+    fn name(&self) -> &str {
+        "freeze_time"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> EngineResult<LogicalPlan> {
+        let freeze = |expr: Expr| match &expr {
+            Expr::ScalarFunction(call)
+                if call.args.is_empty()
+                    && call.func.signature().volatility == Volatility::Stable =>
+            {
+                let context = SimplifyContext::builder()
+                    .with_config_options(Arc::new(options.clone()))
+                    .with_query_execution_start_time(Some(self.0))
+                    .build();
+                Ok(match call.func.simplify(Vec::new(), &context)? {
+                    ExprSimplifyResult::Simplified(frozen) => Transformed::yes(frozen),
+                    ExprSimplifyResult::Original(_) => Transformed::no(expr),
+                })
+            }
+            _ => Ok(Transformed::no(expr)),
+        };
+        let frozen = plan.transform_up_with_subqueries(|node| {
+            let names = NamePreserver::new(&node);
+            node.map_expressions(|expr| {
+                let name = names.save(&expr);
+                Ok(expr.transform_up(freeze)?.update_data(|expr| name.restore(expr)))
+            })
+        })?;
+        Ok(frozen.data)
+    }
+}

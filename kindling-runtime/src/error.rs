@@ -1,0 +1,205 @@
+//! The one error type.
+
+use std::any::Any;
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::error::ArrowError;
+use datafusion::common::SchemaError;
+use datafusion::error::DataFusionError;
+use kindling_core::words::unknown;
+
+/// A result whose error is Kindling's, unless another is named.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, in words that name the cause and the way on.
+///
+/// `?` converts the errors of DataFusion, Arrow, Delta Lake and I/O. For others there are
+/// [`Error::msg`] and [`Error::other`].
+#[derive(Clone)]
+pub struct Error {
+    pub(crate) kind: Kind,
+    message: String,
+    cause: Option<Arc<dyn StdError + Send + Sync>>,
+}
+
+/// What the runner should do about an error.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// The command or the settings are wrong.
+    Usage,
+    /// A column is missing or of the wrong type, which shows without reading a row.
+    Plan,
+    /// The data or the stored state was refused, and would be again.
+    Refused,
+    /// An input has no data yet.
+    Absent,
+    /// A rule or an interceptor asked to skip the pipe.
+    Skip,
+    /// An interceptor asked for another attempt.
+    Retry,
+    /// Someone else committed first.
+    Conflict,
+    /// `on_change = refresh` applies.
+    Refresh,
+    /// The memory limit was reached.
+    Memory,
+    /// The run is being stopped.
+    Interrupted,
+    /// Anything else, which another attempt may get past.
+    Other,
+}
+
+impl Kind {
+    pub(crate) fn error(self, message: impl fmt::Display) -> Error {
+        Error { kind: self, message: message.to_string(), cause: None }
+    }
+}
+
+impl Error {
+    /// An error that is only a message.
+    pub fn msg(message: impl fmt::Display) -> Self {
+        Kind::Other.error(message)
+    }
+
+    /// Wraps any other error.
+    pub fn other(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        let error: Arc<dyn StdError + Send + Sync> = error.into().into();
+        let (mut kind, mut message) = (Kind::Other, error.to_string());
+        // Our own errors come back wrapped by the libraries they passed through.
+        for cause in std::iter::successors(Some(&*error as &(dyn StdError + 'static)), |cause| {
+            (*cause).source()
+        }) {
+            if let Some(own) = cause.downcast_ref::<Self>() {
+                return own.clone();
+            }
+            if let Some(explained) = cause.downcast_ref().and_then(explain) {
+                (kind, message) = explained;
+            }
+            if cause
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|io| io.kind() == std::io::ErrorKind::StorageFull)
+            {
+                message = format!("the disk is full; free some space and run again ({error})");
+            }
+        }
+        Self { kind, message, cause: Some(error) }
+    }
+
+    /// Puts `place` before the message.
+    pub(crate) fn within(mut self, place: impl fmt::Display) -> Self {
+        self.message = format!("{place}: {}", self.message);
+        self
+    }
+
+    /// Both messages, one on each line, so that all mistakes show at once.
+    pub(crate) fn after(mut self, earlier: Option<Self>) -> Self {
+        if let Some(earlier) = earlier {
+            self.message = format!("{earlier}\n{self}");
+        }
+        self
+    }
+
+    pub(crate) fn with_kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
+    }
+
+    pub(crate) fn from_panic(payload: Box<dyn Any + Send>) -> Self {
+        let text = payload
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or_else(|| payload.downcast_ref::<&str>().copied());
+        Self::msg(format!("panicked: {}", text.unwrap_or("no message")))
+    }
+}
+
+fn explain(error: &DataFusionError) -> Option<(Kind, String)> {
+    match error.find_root() {
+        DataFusionError::SchemaError(problem, _) => Some(match &**problem {
+            SchemaError::FieldNotFound { field, valid_fields } => {
+                let visible =
+                    valid_fields.iter().filter(|column| !crate::engine::is_internal(&column.name));
+                let names: Vec<_> = visible
+                    .map(|c| if field.relation.is_some() { c.flat_name() } else { c.name.clone() })
+                    .collect();
+                let mut message = unknown("column", &field.flat_name(), &names);
+                if names.iter().any(|name| name.eq_ignore_ascii_case(&field.flat_name())) {
+                    message += " To keep its capitals, put it in double quotes in SQL, or use `ident` in place of `col`.";
+                }
+                (Kind::Plan, message)
+            }
+            other => (Kind::Plan, other.to_string()),
+        }),
+        DataFusionError::ResourcesExhausted(detail) => {
+            let detail = detail.lines().last().unwrap_or_default();
+            Some((
+                Kind::Memory,
+                format!("out of memory; raise --memory-limit, or lower --jobs ({detail})"),
+            ))
+        }
+        _ => None,
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+/// Shows the message alone, since this is what `main` and `unwrap` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.cause.as_deref().map(|cause| cause as _)
+    }
+}
+
+macro_rules! wrap {
+    ($($ty:ty),* $(,)?) => {$(
+        impl From<$ty> for Error {
+            fn from(error: $ty) -> Self {
+                Self::other(error)
+            }
+        }
+    )*};
+}
+
+wrap! {
+    ArrowError,
+    DataFusionError,
+    datafusion::object_store::Error,
+    datafusion::parquet::errors::ParquetError,
+    deltalake::DeltaTableError,
+    serde_json::Error,
+    std::io::Error,
+    std::num::ParseFloatError,
+    std::num::ParseIntError,
+    Box<dyn StdError + Send + Sync>,
+    String,
+    &str,
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        error.try_into_panic().map_or_else(Self::other, Self::from_panic)
+    }
+}
+
+impl From<Error> for DataFusionError {
+    fn from(error: Error) -> Self {
+        Self::External(Box::new(error))
+    }
+}
+
+/// Awaits code that a user wrote, and turns its panic into an error.
+pub(crate) async fn guarded<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let caught = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(work)).await;
+    caught.unwrap_or_else(|payload| Err(Error::from_panic(payload)))
+}

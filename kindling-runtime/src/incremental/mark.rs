@@ -1,0 +1,170 @@
+//! Rows above a column's high-water mark, for a source that is rewritten each time.
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::common::ScalarValue;
+use datafusion::prelude::{DataFrame, Expr, cast, ident, lit};
+use futures::TryStreamExt;
+use kindling_core::words::counted;
+use twox_hash::XxHash3_128;
+
+use super::{Batch, Intake};
+use crate::commit::manifest::{Census, Mark, Position};
+use crate::engine::frames;
+use crate::error::{Kind, Result};
+use crate::rules::verdict::Finding;
+use crate::source::fault::UNREADABLE;
+use crate::types;
+
+pub(super) struct Next {
+    whole: DataFrame,
+    column: String,
+    old: Option<Mark>,
+}
+
+pub(super) async fn batch(
+    intake: &Intake<'_>,
+    column: &str,
+    old: Option<&Mark>,
+) -> Result<Option<Batch>> {
+    let then = intake
+        .output
+        .last
+        .as_ref()
+        .and_then(|last| last.fingerprint.inputs.get(intake.entity.id.as_str()));
+    if let (Some(_), Some(then)) = (old, then)
+        && intake.contents.is_as(then).await?
+    {
+        return Ok(None);
+    }
+    let whole = intake.whole().await?;
+    let next = super::Next::Mark(Next {
+        whole: whole.clone(),
+        column: column.to_owned(),
+        old: old.cloned(),
+    });
+    let Some(old) = old else {
+        to_read(intake, &whole, column, None)?;
+        return Ok(Some(Batch::new(whole, true, next)));
+    };
+    let again = to_read(intake, &whole, column, old.value.as_deref())?;
+    let picked = if frames::has(&whole, UNREADABLE) {
+        again.clone().or(ident(UNREADABLE).is_not_null())
+    } else {
+        again.clone()
+    };
+    Ok(Some(Batch { again: Some(again), ..Batch::new(whole.filter(picked)?, false, next) }))
+}
+
+/// Picks the rows that a run reads when the mark is at `mark`.
+pub(super) fn to_read(
+    intake: &Intake<'_>,
+    rows: &DataFrame,
+    column: &str,
+    mark: Option<&str>,
+) -> Result<Expr> {
+    let ty = frames::type_of(rows, column).map_err(|error| error.within(&intake.entity.id))?;
+    let lookback = intake.incremental.lookback;
+    if ty.is_nested() || (lookback.is_some() && !ty.is_temporal()) {
+        let needs = if lookback.is_some() {
+            "a `lookback` needs dates or timestamps"
+        } else {
+            "a mark needs single values"
+        };
+        return Err(Kind::Plan.error(format!(
+            "{}: `{column}` is {}, but {needs}",
+            intake.entity.id,
+            types::spelled(ty)
+        )));
+    }
+    let Some(mark) = mark else { return Ok(ident(column).is_not_null()) };
+    let mark = parse(mark, ty)?;
+    Ok(match (lookback, mark.cast_to(&types::timestamp())) {
+        (Some(lookback), Ok(ScalarValue::TimestampMicrosecond(Some(micros), zone))) => {
+            let floor = ScalarValue::TimestampMicrosecond(
+                Some(micros.saturating_sub(lookback.as_micros() as i64)),
+                zone,
+            );
+            ident(column).gt_eq(cast(lit(floor), ty.clone()))
+        }
+        // Reading a row again is harmless only where its key finds the stored one.
+        _ if intake.write.is_keyed() => ident(column).gt_eq(lit(mark)),
+        _ => ident(column).gt(lit(mark)),
+    })
+}
+
+fn parse(mark: &str, ty: &DataType) -> Result<ScalarValue> {
+    let parsed = ScalarValue::try_from_string(mark.to_owned(), ty);
+    parsed.map_err(|_| {
+        Kind::Refused.error(format!(
+            "the mark `{mark}` is no {}, which its column now is; {}",
+            types::spelled(ty),
+            super::REBUILD
+        ))
+    })
+}
+
+impl Next {
+    pub(super) async fn position(
+        &self,
+        intake: &Intake<'_>,
+        passed: Option<ScalarValue>,
+    ) -> Result<(Position, Option<Finding>)> {
+        let (column, ty) = (&self.column, frames::type_of(&self.whole, &self.column)?);
+        let old = self.old.as_ref().and_then(|old| old.value.clone());
+        let rises = |passed: &ScalarValue| {
+            old.as_ref().is_none_or(|old| parse(old, ty).is_ok_and(|old| *passed > old))
+        };
+        let value = match passed.filter(rises) {
+            Some(passed) => {
+                passed.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned)
+            }
+            None => old.clone(),
+        };
+        let (skipped, unread, total) =
+            self.census(intake, old.as_deref(), value.as_deref()).await?;
+        let finding = self.old.as_ref().filter(|old| old.unread != skipped).map(|then| {
+            let (late, mark) = (skipped.rows.saturating_sub(then.unread.rows), old.unwrap_or_default());
+            let what = if late > 0 { format!("{} turned up", counted(late, "row")) } else { "rows were removed or replaced".into() };
+            let message = format!("{what} behind the mark {mark}, or with a null there, and stayed unread; `--full-refresh` reads them, and a `lookback` on a merge catches late rows");
+            Finding::warning(&format!("late({column})"), &intake.entity.id, (total, late), message)
+        });
+        Ok((Position::Mark(Mark { column: column.clone(), value, unread }), finding))
+    }
+
+    /// Counts the rows that this run did not read, those that the next will not, and all of them.
+    async fn census(
+        &self,
+        intake: &Intake<'_>,
+        old: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<(Census, Census, u64)> {
+        let mut rows = self.whole.clone();
+        if frames::has(&rows, UNREADABLE) {
+            rows = rows.filter(ident(UNREADABLE).is_null())?;
+        }
+        let unread =
+            |mark| Ok::<_, crate::Error>(to_read(intake, &rows, &self.column, mark)?.is_not_true());
+        let exprs = vec![
+            ident(&self.column).alias("value"),
+            unread(old)?.alias("old"),
+            unread(new)?.alias("new"),
+        ];
+        let mut batches = frames::project(rows, exprs)?.execute_stream().await?;
+        let (mut counts, mut total) = ([Census::default(); 2], 0);
+        while let Some(batch) = batches.try_next().await? {
+            total += batch.num_rows() as u64;
+            let values = ArrayFormatter::try_new(batch.column(0), &FormatOptions::new())?;
+            for (census, unread) in counts.iter_mut().zip(&batch.columns()[1..]) {
+                for row in unread.as_boolean().values().set_indices() {
+                    census.rows += 1;
+                    census.sum = census.sum.wrapping_add(XxHash3_128::oneshot(
+                        values.value(row).try_to_string()?.as_bytes(),
+                    ) as u64);
+                }
+            }
+        }
+        Ok((counts[0], counts[1], total))
+    }
+}

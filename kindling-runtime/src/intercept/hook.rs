@@ -1,0 +1,66 @@
+//! An `async fn` as an interceptor.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::BoxFuture;
+
+use super::{Action, DEFAULT_PRIORITY, Interceptor, PipeContext};
+use crate::error::Result;
+
+/// What `#[pre_transform]` and `#[post_transform]` make of a function.
+#[derive(Clone)]
+pub struct Hook {
+    /// The function's name.
+    pub name: String,
+    /// Whether it runs before the pipe's function.
+    pub before: bool,
+    /// Its priority, if the user gave one.
+    pub priority: Option<i32>,
+    /// The function.
+    pub function: HookFunction,
+}
+
+type HookFunction =
+    Arc<dyn for<'a> Fn(&'a mut PipeContext) -> BoxFuture<'a, Result<Action>> + Send + Sync>;
+
+/// A function that can be a hook. The trait lets its future borrow the context.
+#[diagnostic::on_unimplemented(
+    message = "this function cannot be an interceptor",
+    label = "expected an `async fn(cx: &mut PipeContext) -> Result<Action>`"
+)]
+pub trait HookSignature<'a>: Send + Sync + 'static {
+    /// Calls it.
+    fn call(&self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<'a, F, Fut> HookSignature<'a> for F
+where
+    F: Fn(&'a mut PipeContext) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Action>> + Send + 'a,
+{
+    fn call(&self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
+        Box::pin(self(cx))
+    }
+}
+
+/// Erases the function's type.
+pub fn hook_function(function: impl for<'a> HookSignature<'a>) -> HookFunction {
+    Arc::new(move |cx| function.call(cx))
+}
+
+#[async_trait]
+impl Interceptor for Hook {
+    fn priority(&self) -> i32 {
+        self.priority.unwrap_or(DEFAULT_PRIORITY)
+    }
+
+    async fn pre_transform(&self, cx: &mut PipeContext) -> Result<Action> {
+        if self.before { (self.function)(cx).await } else { Ok(Action::Continue) }
+    }
+
+    async fn post_transform(&self, cx: &mut PipeContext) -> Result<Action> {
+        if self.before { Ok(Action::Continue) } else { (self.function)(cx).await }
+    }
+}

@@ -1,0 +1,211 @@
+//! The entry point from Rust. The command line is a thin layer over it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::logical_expr::ScalarUDF;
+use datafusion::object_store::ObjectStore;
+use datafusion::prelude::DataFrame;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use kindling_core::graph::Graph;
+use kindling_core::pipe::Write;
+use kindling_core::report::Report;
+use kindling_core::signal::Signal;
+use tokio_util::sync::CancellationToken;
+
+use crate::error::{Kind, Result};
+use crate::intercept::Interceptor;
+use crate::intercept::chain::Link;
+use crate::project::registry::Registry;
+use crate::project::{Project, Setup, usage};
+use crate::run::maintain::{Maintain, Maintained};
+use crate::run::options::Run;
+use crate::run::{Purpose, RunState};
+use crate::storage;
+
+/// The annotated entities and pipes of a program, and how to run them.
+///
+/// What is set here overrides the settings file. The methods that do work return boxed
+/// futures, so that the engine is not compiled again in the caller's crate; they need Tokio.
+#[derive(Clone)]
+#[must_use]
+pub struct Pipeline {
+    registry: Arc<Registry>,
+    setup: Setup,
+    pub(crate) interrupt: CancellationToken,
+}
+
+impl Pipeline {
+    /// Everything that is annotated in the program.
+    pub fn discover() -> Result<Self> {
+        Self::discover_in("")
+    }
+
+    /// What is annotated in `module` and below it, with the entities that it names.
+    /// Pass `module_path!()` to keep many pipelines in one test binary.
+    pub fn discover_in(module: &str) -> Result<Self> {
+        let registry = Registry::discover(module);
+        if registry.pipes.is_empty() {
+            let place = if module.is_empty() { String::new() } else { format!(" in `{module}`") };
+            return Err(Kind::Usage.error(format!(
+                "no pipes found{place}; put #[pipe] on a function, and if they are in a library, add `use that_crate as _;` to the program"
+            )));
+        }
+        Graph::new(registry.entities.clone(), registry.pipes.clone()).map_err(usage)?;
+        Ok(Self {
+            registry: Arc::new(registry),
+            setup: Setup::default(),
+            interrupt: CancellationToken::new(),
+        })
+    }
+
+    /// The folder that holds the tables. The default is `warehouse` in the current one.
+    pub fn warehouse(mut self, path: impl AsRef<Path>) -> Self {
+        self.setup.warehouse = Some(path.as_ref().to_string_lossy().into_owned());
+        self
+    }
+
+    /// The settings file. The default is `settings.yaml` in the current folder, if it is there.
+    pub fn settings(mut self, file: impl AsRef<Path>) -> Self {
+        self.setup.settings = Some(file.as_ref().to_owned());
+        self
+    }
+
+    /// The profile of the settings to use.
+    pub fn profile(mut self, name: impl Into<String>) -> Self {
+        self.setup.profile = Some(name.into());
+        self
+    }
+
+    /// Reads the source `id` from another file, folder or glob.
+    pub fn source(mut self, id: impl Into<String>, location: impl AsRef<Path>) -> Self {
+        self.setup.sources.push((id.into(), location.as_ref().to_string_lossy().into_owned()));
+        self
+    }
+
+    /// The memory that a run may use, in bytes. The default is four fifths of what the process has.
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.setup.memory_limit = Some(bytes);
+        self
+    }
+
+    /// Runs `interceptor` around each pipe whose id or output matches the glob `pattern`.
+    pub fn interceptor<I: Interceptor>(
+        mut self,
+        pattern: impl Into<String>,
+        interceptor: I,
+    ) -> Self {
+        let path = std::any::type_name::<I>().split('<').next().unwrap_or_default();
+        let name = path.rsplit("::").next().map(str::to_owned);
+        self.setup.interceptors.push((
+            pattern.into(),
+            Link { name, custom: true, interceptor: Arc::new(interceptor) },
+        ));
+        self
+    }
+
+    /// Calls `listener` with each [`Signal`], on the thread where it arises, so it should be quick.
+    /// If it panics, that is reported and the run goes on.
+    pub fn listener(mut self, listener: impl Fn(&Signal) + Send + Sync + 'static) -> Self {
+        self.setup.listeners.push(Arc::new(listener));
+        self
+    }
+
+    /// Makes a function known to all SQL: `sql!`, rules and `add_columns`.
+    pub fn udf(mut self, function: ScalarUDF) -> Self {
+        self.setup.functions.push(function);
+        self
+    }
+
+    /// Puts a layer around the store, for tests that inject faults. It is no part of the API.
+    #[doc(hidden)]
+    pub fn wrap_store(
+        mut self,
+        wrap: impl FnOnce(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore>,
+    ) -> Self {
+        self.setup.store = Some(wrap(self.setup.store.take().unwrap_or_else(storage::local)));
+        self
+    }
+
+    pub(crate) fn project(&self) -> Result<Project> {
+        Project::new(&self.registry, &self.setup)
+    }
+
+    pub(crate) fn begin(&self, run: Run) -> Result<Arc<RunState>> {
+        RunState::new(self.project()?, run, self.interrupt.clone())
+    }
+
+    /// Does `work` in a new run. The future borrows nothing, so it can be spawned.
+    fn start<T, F>(
+        &self,
+        run: Run,
+        work: impl FnOnce(Arc<RunState>) -> F + Send + 'static,
+    ) -> BoxFuture<'static, Result<T>>
+    where
+        F: Future<Output = Result<T>> + Send,
+    {
+        let pipeline = self.clone();
+        async move { work(pipeline.begin(run)?).await }.boxed()
+    }
+
+    /// Runs pipes. A pipe that fails is in the report; an error means that nothing could be started.
+    pub fn run(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
+        self.start(run, |run| run.run(Purpose::NewRows))
+    }
+
+    /// Plans each selected pipe on inputs without rows, and reports every mistake. It writes nothing.
+    pub fn check(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
+        self.start(run, |run| run.check().map(Ok))
+    }
+
+    /// Judges the selected entities, as they are stored, by their rules. It writes nothing.
+    pub fn validate(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
+        self.start(run, |run| run.validate().map(Ok))
+    }
+
+    /// Plans a query over entities, which go by their ids or their parameter names. It can only read.
+    pub fn sql(&self, query: &str) -> BoxFuture<'static, Result<DataFrame>> {
+        let query = query.to_owned();
+        self.start(Run::all(), |run| async move { run.sql(&query).await })
+    }
+
+    /// The rows that are still open in the quarantine of `pipe`, for each entity that has any table there.
+    pub fn quarantined(&self, pipe: &str) -> BoxFuture<'static, Result<Vec<(String, DataFrame)>>> {
+        self.start(Run::select(pipe), |run| async move {
+            Ok(run
+                .quarantines()
+                .await?
+                .into_iter()
+                .map(|table| (table.entity, table.open))
+                .collect())
+        })
+    }
+
+    /// Sends the open quarantined rows of the selected pipes, which must be incremental, through today's rules.
+    pub fn replay(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
+        let refresh = run.full_refresh;
+        self.start(run, move |run| async move {
+            let project = &run.project;
+            match run.pipes().find(|pipe| pipe.incremental.is_none() || project.write_of(pipe) == Write::Replace) {
+                Some(pipe) => Err(Kind::Usage.error(format!("`{}` reads all of its input each time, so there is nothing to replay; run it again", pipe.id))),
+                None if refresh => Err(Kind::Usage.error("a full refresh judges every row again, so there is nothing to replay")),
+                None => Ok(()),
+            }?;
+            run.run(Purpose::Replay).await
+        })
+    }
+
+    /// Compacts the tables, and deletes the files that no reader in the pipeline still needs.
+    pub fn maintain(&self, how: Maintain) -> BoxFuture<'static, Result<Vec<Maintained>>> {
+        self.start(Run::all(), |run| async move { run.maintain(&how).await })
+    }
+}
+
+impl std::fmt::Debug for Pipeline {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Pipeline")
+            .field("pipes", &self.registry.pipes.iter().map(|pipe| &pipe.id).collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,227 @@
+//! A pipeline with everything decided: attributes, then the settings, then code.
+
+pub(crate) mod registry;
+mod settings;
+mod settings_rules;
+mod yaml;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use datafusion::logical_expr::ScalarUDF;
+use datafusion::object_store::path::Path;
+use kindling_core::entity::{Entity, Kind as EntityKind};
+use kindling_core::graph::Graph;
+use kindling_core::id::EntityId;
+use kindling_core::pipe::{Pipe, Write};
+use kindling_core::words::unknown;
+
+use self::registry::{Code, Registry};
+use self::settings::Draft;
+use crate::error::{Error, Kind, Result};
+use crate::intercept::builtins::Built;
+use crate::intercept::chain::Link;
+use crate::intercept::hook::Hook;
+use crate::signals::Listener;
+use crate::source::Options;
+use crate::storage::{self, Store};
+
+/// What code and the command line have said of a pipeline.
+#[derive(Clone, Default)]
+pub(crate) struct Setup {
+    pub(crate) warehouse: Option<String>,
+    pub(crate) settings: Option<PathBuf>,
+    pub(crate) profile: Option<String>,
+    pub(crate) sources: Vec<(String, String)>,
+    pub(crate) memory_limit: Option<u64>,
+    pub(crate) interceptors: Vec<(String, Link)>,
+    pub(crate) listeners: Vec<Listener>,
+    pub(crate) functions: Vec<ScalarUDF>,
+    pub(crate) store: Option<Store>,
+}
+
+/// What a failed rule does to its pipe, if its action is `fail`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum OnFailure {
+    #[default]
+    Fail,
+    Warn,
+    /// This many checks in a run only warn.
+    Tolerate(usize),
+}
+
+pub(crate) struct Project {
+    pub(crate) graph: Graph,
+    pub(crate) code: Code,
+    /// The interceptors of each pipe, by its id.
+    pub(crate) links: HashMap<String, Vec<Link>>,
+    pub(crate) setup: Setup,
+    pub(crate) params: BTreeMap<String, String>,
+    pub(crate) on_failure: OnFailure,
+    pub(crate) checks_log: Option<PathBuf>,
+    pub(crate) warnings: Vec<String>,
+    warehouse: Path,
+}
+
+/// One error for all `problems`.
+pub(crate) fn usage(problems: Vec<String>) -> Error {
+    Kind::Usage.error(match &problems[..] {
+        [only] => only.clone(),
+        _ => format!(
+            "the pipeline has {} problems:\n  - {}",
+            problems.len(),
+            problems.join("\n  - ")
+        ),
+    })
+}
+
+impl Project {
+    pub(crate) fn new(registry: &Registry, setup: &Setup) -> Result<Self> {
+        let mut draft = Draft {
+            entities: registry.entities.clone(),
+            pipes: registry.pipes.clone(),
+            ..Draft::default()
+        };
+        settings::apply(&mut draft, setup.settings.as_deref(), setup.profile.as_deref())?;
+        for (name, location) in &setup.sources {
+            relocate(&mut draft.entities, name, location)?;
+        }
+        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, mut warnings } =
+            draft;
+        let graph = Graph::new(entities, pipes).map_err(usage)?;
+        let problems: Vec<_> = registry.problems.iter().cloned().chain(problems(&graph)).collect();
+        if !problems.is_empty() {
+            return Err(usage(problems));
+        }
+        let patterns = registry
+            .pattern_hooks
+            .iter()
+            .map(|(pattern, _)| *pattern)
+            .chain(setup.interceptors.iter().map(|(pattern, _)| pattern.as_str()));
+        let unmatched =
+            patterns.filter(|pattern| !graph.pipes().iter().any(|pipe| pipe.matches(pattern)));
+        warnings.extend(
+            unmatched.map(|pattern| format!("the interceptor pattern `{pattern}` matches no pipe")),
+        );
+        Ok(Self {
+            links: graph
+                .pipes()
+                .iter()
+                .map(|pipe| (pipe.id.clone(), links(pipe, registry, setup)))
+                .collect(),
+            warehouse: storage::locate(
+                setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"),
+            )?,
+            code: registry.code.clone(),
+            setup: setup.clone(),
+            graph,
+            params,
+            on_failure,
+            checks_log,
+            warnings,
+        })
+    }
+
+    /// Where the table of `entity` is.
+    pub(crate) fn root(&self, entity: &Entity) -> Result<Path> {
+        let (layer, name) = entity.id.parts();
+        match &entity.kind {
+            EntityKind::Table { path: Some(path) } => storage::locate(path),
+            _ => storage::below(&self.warehouse, &format!("{layer}/{name}")),
+        }
+    }
+
+    pub(crate) fn quarantine_root(&self, output: &EntityId) -> Result<Path> {
+        storage::below(&self.warehouse, &format!("quarantine/{}", output.parameter()))
+    }
+
+    pub(crate) fn write_of(&self, pipe: &Pipe) -> Write {
+        write_of(&self.graph, pipe)
+    }
+
+    /// Whether `entity` has one row for each value of its `merge_columns`.
+    pub(crate) fn is_keyed(&self, entity: &Entity) -> bool {
+        let keeps_repeats = |pipe| {
+            matches!(self.write_of(pipe), Write::Append | Write::History | Write::ReplacePartitions)
+        };
+        !entity.merge_columns.is_empty()
+            && !self.graph.producer(&entity.id).is_some_and(keeps_repeats)
+    }
+}
+
+fn write_of(graph: &Graph, pipe: &Pipe) -> Write {
+    pipe.write_to(!graph.entity(&pipe.output).merge_columns.is_empty())
+}
+
+fn relocate(entities: &mut [Entity], name: &str, location: &str) -> Result<()> {
+    let sources: Vec<_> = entities
+        .iter()
+        .filter(|entity| entity.source().is_some())
+        .map(|entity| entity.id.to_string())
+        .collect();
+    match entities
+        .iter_mut()
+        .find(|entity| entity.id.answers_to(name))
+        .map(|entity| &mut entity.kind)
+    {
+        Some(EntityKind::Source(source)) => source.path = location.to_owned(),
+        _ => return Err(Kind::Usage.error(unknown("source", name, sources))),
+    }
+    Ok(())
+}
+
+/// What the compiler could not see.
+fn problems(graph: &Graph) -> Vec<String> {
+    let mut problems = Vec::new();
+    for entity in graph.entities() {
+        problems.extend(
+            entity
+                .source()
+                .and_then(|source| Options::resolve(&source.options).err())
+                .map(|error| format!("{}: {error}", entity.id)),
+        );
+    }
+    for pipe in graph.pipes() {
+        let write = write_of(graph, pipe);
+        if !graph.entity(&pipe.output).is_table() && (pipe.retries > 0 || pipe.timeout.is_some()) {
+            problems.push(format!("`{}` makes a view, which runs inside its readers; put `retries` and `timeout` on those", pipe.id));
+        }
+        if pipe.incremental.as_ref().is_some_and(|incremental| incremental.lookback.is_some())
+            && !write.is_keyed()
+        {
+            problems.push(format!("`{}` has a `lookback`, whose rows `write = {write}` would repeat; give its output `merge_columns`, and merge", pipe.id));
+        }
+    }
+    problems
+}
+
+fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {
+    let own = registry.pipe_hooks.get(&pipe.id).map_or(&[][..], Vec::as_slice);
+    let is_own = |hook: &Hook| {
+        own.iter().any(|own| {
+            own.before == hook.before && own.name.rsplit("::").next() == Some(&hook.name)
+        })
+    };
+    let by_pattern = registry
+        .pattern_hooks
+        .iter()
+        .filter(|(pattern, hook)| pipe.matches(pattern) && !is_own(hook))
+        .map(|(_, hook)| hook);
+    let hooks = own.iter().chain(by_pattern).map(|hook| Link {
+        name: Some(hook.name.clone()),
+        custom: true,
+        interceptor: Arc::new(hook.clone()),
+    });
+    let builtins = Built::all(pipe).map(|built| Link {
+        name: Some(built.name().into()),
+        custom: false,
+        interceptor: Arc::new(built),
+    });
+    let in_code = setup
+        .interceptors
+        .iter()
+        .filter(|(pattern, _)| pipe.matches(pattern))
+        .map(|(_, link)| link.clone());
+    builtins.chain(hooks).chain(in_code).collect()
+}

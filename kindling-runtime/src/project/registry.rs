@@ -1,0 +1,213 @@
+//! What the macros register, and the traits through which the compiler checks the wiring.
+
+use std::any::TypeId;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use datafusion::prelude::{DataFrame, Expr};
+use futures::future::BoxFuture;
+use kindling_core::entity::{Entity, Format, ReadOptions};
+use kindling_core::id::EntityId;
+use kindling_core::pipe::Pipe;
+use kindling_core::wiring::Shape;
+
+use crate::error::{Error, Result};
+use crate::intercept::PipeContext;
+use crate::intercept::hook::Hook;
+use crate::rules::table::Outcome;
+
+/// A struct with `#[entity]`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an entity",
+    label = "put #[entity(id = \"layer.name\")] on this struct"
+)]
+pub trait Declared: 'static {
+    /// Who must produce it: [`Outside`] for a source, and otherwise [`Piped`].
+    type By;
+    /// What the compiler knows of it.
+    const SHAPE: Shape;
+    /// The depth of the entities that its rules name.
+    const RULES_MUST_NOT_FORM_A_CYCLE: usize;
+
+    /// Builds its description, and registers whatever that names.
+    fn declare(registry: &mut Registry) -> Entity;
+}
+
+/// An entity that something produces. Two pipes for one output implement this twice.
+#[diagnostic::on_unimplemented(
+    message = "no pipe produces `{Self}`",
+    label = "nothing writes this entity",
+    note = "add a function with #[pipe(output = {Self})], or make the entity a source, such as with `csv = \"path\"`"
+)]
+pub trait Produced<By> {
+    /// How far it is from the sources. The name is what rustc shows when pipes form a cycle.
+    const PIPES_MUST_NOT_FORM_A_CYCLE: usize;
+}
+
+/// Produces a source.
+pub struct Outside;
+
+/// Produces a table or a view.
+pub struct Piped;
+
+/// What a pipe may return.
+#[diagnostic::on_unimplemented(
+    message = "a pipe cannot return `{Self}`",
+    label = "return `DataFrame` or `Result<DataFrame>`"
+)]
+pub trait PipeResult {
+    /// The frame, or the error.
+    fn into_frame(self) -> Result<DataFrame>;
+}
+
+#[diagnostic::do_not_recommend]
+impl PipeResult for DataFrame {
+    fn into_frame(self) -> Result<DataFrame> {
+        Ok(self)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: Into<Box<dyn std::error::Error + Send + Sync>>> PipeResult for Result<DataFrame, E> {
+    fn into_frame(self) -> Result<DataFrame> {
+        self.map_err(Error::other)
+    }
+}
+
+/// Calls a pipe's function with its inputs.
+#[derive(Clone, Copy)]
+pub enum PipeFunction {
+    /// It builds a plan, and so cannot have read any rows.
+    Plain(fn(PipeContext) -> Result<DataFrame>),
+    /// It is `async`.
+    Async(fn(PipeContext) -> BoxFuture<'static, Result<DataFrame>>),
+}
+
+/// A function that can be a `custom` rule. The trait lets its future borrow the context.
+#[diagnostic::on_unimplemented(
+    message = "this function cannot be a rule",
+    label = "expected an `async fn(DataFrame, &PipeContext) -> Result<Outcome>`"
+)]
+pub trait CustomRule<'a>: Send + Sync + 'static {
+    /// Calls it.
+    fn call(&self, rows: DataFrame, cx: &'a PipeContext) -> BoxFuture<'a, Result<Outcome>>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<'a, F, Fut> CustomRule<'a> for F
+where
+    F: Fn(DataFrame, &'a PipeContext) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Outcome>> + Send + 'a,
+{
+    fn call(&self, rows: DataFrame, cx: &'a PipeContext) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(self(rows, cx))
+    }
+}
+
+/// One annotated item, as `inventory` collects it.
+pub struct Registration {
+    /// The module that it is in.
+    pub module: &'static str,
+    /// Adds it to a registry.
+    pub register: fn(&mut Registry),
+}
+
+inventory::collect!(Registration);
+
+/// The declarations of a pipeline, before the settings are applied.
+#[derive(Clone, Default)]
+pub struct Registry {
+    known: HashSet<TypeId>,
+    pub(crate) entities: Vec<Entity>,
+    pub(crate) pipes: Vec<Pipe>,
+    pub(crate) code: Code,
+    /// The hooks of each pipe, by its id.
+    pub(crate) pipe_hooks: HashMap<String, Vec<Hook>>,
+    /// The hooks that name their pipes, each with its pattern.
+    pub(crate) pattern_hooks: Vec<(&'static str, Hook)>,
+    pub(crate) problems: Vec<String>,
+}
+
+/// The user's functions, under the names that the declarations give them.
+#[derive(Clone, Default)]
+pub(crate) struct Code {
+    pub(crate) pipes: HashMap<String, PipeFunction>,
+    pub(crate) predicates: HashMap<String, fn() -> Expr>,
+    pub(crate) customs: HashMap<String, Arc<dyn for<'a> CustomRule<'a>>>,
+}
+
+impl Registry {
+    /// What is declared in `module` and below it, or everywhere if that is empty.
+    pub(crate) fn discover(module: &str) -> Self {
+        let mut registry = Self::default();
+        for registration in inventory::iter::<Registration> {
+            if registration
+                .module
+                .strip_prefix(module)
+                .is_some_and(|rest| module.is_empty() || rest.is_empty() || rest.starts_with("::"))
+            {
+                (registration.register)(&mut registry);
+            }
+        }
+        // The linker decides the order of registrations.
+        registry.pattern_hooks.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
+        registry
+    }
+
+    /// Registers `E` if it is new, and gives its id.
+    pub fn entity<E: Declared>(&mut self) -> EntityId {
+        self.declare(TypeId::of::<E>(), E::declare);
+        EntityId::checked(E::SHAPE.id)
+    }
+
+    fn declare(&mut self, ty: TypeId, declare: fn(&mut Self) -> Entity) {
+        if self.known.insert(ty) {
+            let entity = declare(self);
+            self.entities.push(entity);
+        }
+    }
+
+    /// Builds a source's options from their text.
+    pub fn read_options(
+        &mut self,
+        format: Format,
+        given: Vec<(String, Vec<String>)>,
+    ) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        self.problems.extend(
+            given.iter().filter_map(|(key, values)| options.set(format, key, values).err()),
+        );
+        options
+    }
+
+    /// Registers a pipe.
+    pub fn pipe(&mut self, pipe: Pipe, function: PipeFunction, hooks: Vec<Hook>) {
+        self.code.pipes.insert(pipe.id.clone(), function);
+        self.pipe_hooks.insert(pipe.id.clone(), hooks);
+        self.pipes.push(pipe);
+    }
+
+    /// Registers a hook for the pipes that match `pattern`.
+    pub fn hook(&mut self, pattern: &'static str, hook: Hook) {
+        self.pattern_hooks.push((pattern, hook));
+    }
+
+    /// Registers the function of a `rule`, and gives its name.
+    pub fn predicate(&mut self, module: &str, path: &str, function: fn() -> Expr) -> String {
+        let name = format!("{module}::{path}");
+        self.code.predicates.insert(name.clone(), function);
+        name
+    }
+
+    /// Registers the function of a `custom` rule, and gives its name.
+    pub fn custom(
+        &mut self,
+        module: &str,
+        path: &str,
+        function: impl for<'a> CustomRule<'a>,
+    ) -> String {
+        let name = format!("{module}::{path}");
+        self.code.customs.insert(name.clone(), Arc::new(function));
+        name
+    }
+}

@@ -1,0 +1,178 @@
+//! `settings.yaml`, applied to the declarations.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use kindling_core::entity::{Entity, Kind as EntityKind, ReadOptions, check_property};
+use kindling_core::pipe::Pipe;
+use kindling_core::words::unknown;
+
+use super::yaml::{self, Node};
+use super::{OnFailure, settings_rules};
+use crate::error::{Error, Kind, Result};
+
+const DEFAULT_FILE: &str = "settings.yaml";
+
+/// A pipeline's declarations, and what the settings say besides.
+#[derive(Clone, Default)]
+pub(super) struct Draft {
+    pub(super) entities: Vec<Entity>,
+    pub(super) pipes: Vec<Pipe>,
+    pub(super) warehouse: Option<String>,
+    pub(super) params: BTreeMap<String, String>,
+    pub(super) on_failure: OnFailure,
+    pub(super) checks_log: Option<PathBuf>,
+    pub(super) warnings: Vec<String>,
+}
+
+/// Applies `file`, or else `settings.yaml` in the current folder if there is one.
+pub(super) fn apply(draft: &mut Draft, file: Option<&Path>, profile: Option<&str>) -> Result<()> {
+    let path = file.unwrap_or(Path::new(DEFAULT_FILE));
+    let text = match (std::fs::read(path), file, profile) {
+        (Err(error), None, None) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
+        (Err(error), ..) => {
+            return Err(
+                Kind::Usage.error(format!("cannot read the settings {}: {error}", path.display()))
+            );
+        }
+        (Ok(bytes), ..) => match encoding_rs::UTF_8.decode(&bytes) {
+            (text, _, false) => text.into_owned(),
+            _ => {
+                return Err(
+                    Kind::Usage.error(format!("{} is not in UTF-8; save it so", path.display()))
+                );
+            }
+        },
+    };
+    apply_text(draft, &text, profile)
+        .map_err(|error| error.with_kind(Kind::Usage).within(path.display()))
+}
+
+fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()> {
+    let document = yaml::parse(text)?;
+    let mut base = None;
+    if let Some(document) = &document {
+        let mut entries = document.entries()?;
+        base = entries.take("kindling");
+        entries.finish()?;
+    }
+    let profiles =
+        base.map(Node::entries).transpose()?.and_then(|mut entries| entries.take("profiles"));
+    let profiles = profiles.map(Node::pairs).transpose()?.unwrap_or_default();
+    let find = |name| {
+        profiles.iter().find(|(key, _)| key.raw() == name).ok_or_else(|| {
+            Error::msg(unknown("profile", name, profiles.iter().map(|(key, _)| key.raw())))
+        })
+    };
+    let chosen = profile.map(find).transpose()?;
+    let Some(base) = base else { return Ok(()) };
+    // A mistake in another profile should show now, and not when it is first used. Its variables need not be set.
+    for (_, other) in profiles {
+        if let Some(nested) = other.entries()?.take("profiles") {
+            return Err(nested.error("a profile cannot hold profiles"));
+        }
+        match apply_node(&mut draft.clone(), &base.overlaid(other)) {
+            Err(error) if error.kind != Kind::Absent => return Err(error),
+            _ => {}
+        }
+    }
+    apply_node(draft, &chosen.map_or_else(|| base.clone(), |(_, chosen)| base.overlaid(chosen)))
+}
+
+fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
+    let mut entries = node.entries()?;
+    let [warehouse, params, entities, interceptors, checks, _] =
+        ["warehouse", "params", "entities", "interceptors", "checks", "profiles"]
+            .map(|key| entries.take(key));
+    entries.finish()?;
+    if let Some(checks) = checks {
+        apply_checks(draft, checks)?;
+    }
+    for (id, overrides) in entities.map(Node::pairs).transpose()?.unwrap_or_default() {
+        let at = settings_rules::find_entity(&draft.entities, id)?;
+        let mut entity = draft.entities[at].clone();
+        apply_entity(&mut entity, overrides, &draft.entities)?;
+        draft.entities[at] = entity;
+    }
+    for (pattern, lists) in interceptors.map(Node::pairs).transpose()?.unwrap_or_default() {
+        settings_rules::apply_interceptors(draft, pattern, lists)?;
+    }
+    draft.params.extend(params.map(texts_by_key).transpose()?.unwrap_or_default());
+    draft.warehouse = warehouse.map(Node::text).transpose()?;
+    Ok(())
+}
+
+fn texts_by_key(node: &Node) -> Result<BTreeMap<String, String>> {
+    node.pairs()?.iter().map(|(key, value)| Ok((key.raw().to_owned(), value.text()?))).collect()
+}
+
+fn apply_checks(draft: &mut Draft, node: &Node) -> Result<()> {
+    let mut entries = node.entries()?;
+    let (on_failure, log) = (entries.take("on_failure"), entries.take("log"));
+    entries.finish()?;
+    draft.on_failure = match on_failure {
+        None => OnFailure::Fail,
+        Some(node) if node.is_map() => {
+            let mut entries = node.entries()?;
+            let checks = entries.require("tolerate")?.parse("a number of failed checks")?;
+            entries.finish()?;
+            OnFailure::Tolerate(checks)
+        }
+        Some(node) => match node.text()?.as_str() {
+            "fail" => OnFailure::Fail,
+            "warn" => OnFailure::Warn,
+            other => {
+                return Err(node.error(unknown(
+                    "action",
+                    other,
+                    ["fail", "warn", "{ tolerate: 2 }"],
+                )));
+            }
+        },
+    };
+    draft.checks_log = log.map(Node::text).transpose()?.map(PathBuf::from);
+    Ok(())
+}
+
+fn apply_entity(entity: &mut Entity, node: &Node, all: &[Entity]) -> Result<()> {
+    let mut entries = node.entries()?;
+    match &mut entity.kind {
+        EntityKind::Source(source) => {
+            source.path = entries.read("path", Node::text)?.unwrap_or(source.path.clone());
+            source.on_malformed =
+                entries.read("on_malformed", Node::word)?.unwrap_or(source.on_malformed);
+            for key in ReadOptions::keys(source.format) {
+                entries.read(key, |value| {
+                    source
+                        .options
+                        .set(source.format, key, &value.texts()?)
+                        .map_err(|problem| value.error(problem))?;
+                    crate::source::Options::resolve(&source.options)
+                        .map(drop)
+                        .map_err(|problem| value.error(problem))
+                })?;
+            }
+        }
+        EntityKind::Table { path } => {
+            *path = entries.read("path", Node::text)?;
+            entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
+            entity.full_refresh = entries
+                .read("full_refresh", |value| value.parse("true or false"))?
+                .or(entity.full_refresh);
+            if let Some(properties) = entries.take("properties") {
+                properties.pairs()?.iter().try_for_each(|(key, _)| {
+                    check_property(key.raw()).map_err(|problem| key.error(problem))
+                })?;
+                entity.properties.extend(texts_by_key(properties)?);
+            }
+        }
+        EntityKind::View { cache } => {
+            *cache = entries.read("cache", |value| value.parse("true or false"))?.unwrap_or(*cache)
+        }
+    }
+    entity.tags.extend(entries.read("tags", texts_by_key)?.unwrap_or_default());
+    for rule in entries.take("validate").map_or(&[][..], Node::items) {
+        settings_rules::apply_to_entity(entity, rule, all)?;
+    }
+    entries.finish()
+}

@@ -1,0 +1,168 @@
+//! Builds a pipe's plan: its inputs, its interceptors and its function.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::prelude::DataFrame;
+use kindling_core::entity::Entity;
+use kindling_core::pipe::{Pipe, Target};
+use kindling_core::signal::{PipeEvent, Signal};
+
+use super::plan;
+use super::reader::Reader;
+use crate::engine::sql;
+use crate::error::{Kind, Result, guarded};
+use crate::incremental;
+use crate::intercept::chain::{Chain, Link, Moment};
+use crate::intercept::{Action, Interceptor, PipeContext};
+use crate::project::registry::PipeFunction;
+use crate::rules::{Brief, Extent, Watch};
+use crate::write::conform::{Step, conform};
+
+pub(super) const INPUT_RULES_PRIORITY: i32 = 10;
+
+/// What an incremental pipe's input holds in place of all its rows.
+#[derive(Clone)]
+pub(super) struct NewRows {
+    pub(super) rows: DataFrame,
+    pub(super) extent: Extent,
+}
+
+impl Reader {
+    /// The plan of what `pipe` would write, before its output's rules.
+    pub(super) async fn compose(
+        &self,
+        pipe: &Pipe,
+        cx: &mut PipeContext,
+        new: Option<NewRows>,
+    ) -> Result<DataFrame> {
+        let rules = self.load_inputs(pipe, cx, new).await?;
+        let rules = Link { name: None, custom: false, interceptor: Arc::new(rules) };
+        let chain = Chain::new(
+            std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()),
+        );
+        let (output, signals) = (self.entity(&pipe.output), &self.scope.signals);
+        let event = PipeEvent::new(
+            self.scope.run_id.clone(),
+            pipe.id.clone(),
+            pipe.output.to_string(),
+            self.scope.attempt,
+        );
+        let work = async {
+            chain.run(cx, Moment::Before).await?;
+            signals.send(Signal::PreTransform(event.clone()));
+            let result = call(self.run.project.code.pipes[&pipe.id], cx.clone()).await?;
+            cx.set_output(conform(self.adopt(result), output, Step::Returned)?);
+            signals.send(Signal::PostTransform(event));
+            chain.run(cx, Moment::After).await?;
+            conform(self.adopt(cx.output()?), output, Step::Final)
+        };
+        sql::SESSION.scope(self.scope.session.clone(), work).await
+    }
+
+    /// Puts the inputs into `cx`, and returns the interceptor that will judge them.
+    pub(super) async fn load_inputs(
+        &self,
+        pipe: &Pipe,
+        cx: &mut PipeContext,
+        new: Option<NewRows>,
+    ) -> Result<InputRules> {
+        let (mut briefs, mut absent) = (Vec::new(), None);
+        for input in &pipe.inputs {
+            let entity = self.entity(&input.entity);
+            let incremental = pipe
+                .incremental
+                .as_ref()
+                .filter(|incremental| incremental.input == input.name)
+                .zip(new.clone());
+            let (rows, extent, mark) = match incremental {
+                Some((incremental, new)) => {
+                    (incremental::marked(new.rows), new.extent, incremental.column.clone())
+                }
+                None => (self.arriving(entity).await, Extent::Whole, None),
+            };
+            cx.inputs.insert(input.name.clone(), None);
+            match rows {
+                Err(error) if error.kind == Kind::Absent => {
+                    absent = absent.or((!input.optional).then_some(error))
+                }
+                rows => cx.set_input(&input.name, self.screen(entity, rows?, extent.clone())?)?,
+            }
+            let validations =
+                pipe.validations_on(&Target::Input(input.name.clone())).cloned().collect();
+            briefs.push((
+                input.name.clone(),
+                entity.clone(),
+                Brief {
+                    validations,
+                    extent,
+                    watch: Watch { mark, ..Watch::default() },
+                    ..Brief::default()
+                },
+            ));
+        }
+        absent.map_or_else(|| Ok(InputRules { reader: self.clone(), briefs }), Err)
+    }
+
+    /// The plan of a view, with all its rules.
+    pub(super) async fn inline(&self, view: &Entity) -> Result<DataFrame> {
+        let Some(pipe) = self.run.project.graph.producer(&view.id) else {
+            return Err(Kind::Refused.error(format!(
+                "the pipe of the view `{}` is not in this pipeline; discover its module too",
+                view.id
+            )));
+        };
+        let plan = async {
+            let rows = self
+                .compose(pipe, &mut PipeContext::new(self.scope.clone(), &pipe.id), None)
+                .await?;
+            self.scope.docket.judge(&view.id, rows, plan::output_brief(pipe, view), self).await
+        };
+        plan.await.map_err(|error| error.within(format!("in the view `{}`", view.id)))
+    }
+
+    /// A function may have built its frame in a session of its own, which cannot plan gates.
+    fn adopt(&self, rows: DataFrame) -> DataFrame {
+        DataFrame::new(self.scope.session.state(), rows.into_unoptimized_plan())
+    }
+}
+
+async fn call(function: PipeFunction, cx: PipeContext) -> Result<DataFrame> {
+    match function {
+        PipeFunction::Async(function) => guarded(function(cx)).await,
+        // It may block, and that must hold up neither the other pipes nor its own timeout.
+        PipeFunction::Plain(function) => {
+            let span = tracing::Span::current();
+            tokio::task::spawn_blocking(move || {
+                span.in_scope(|| sql::SESSION.sync_scope(cx.session().clone(), || function(cx)))
+            })
+            .await?
+        }
+    }
+}
+
+/// Puts each input's gate in front of the function.
+pub(super) struct InputRules {
+    reader: Reader,
+    briefs: Vec<(String, Entity, Brief)>,
+}
+
+#[async_trait]
+impl Interceptor for InputRules {
+    fn priority(&self) -> i32 {
+        INPUT_RULES_PRIORITY
+    }
+
+    async fn pre_transform(&self, cx: &mut PipeContext) -> Result<Action> {
+        let mut mistakes: Option<crate::Error> = None;
+        for (name, entity, brief) in &self.briefs {
+            let Ok(rows) = cx.input(name) else { continue };
+            match self.reader.admit(entity, rows, brief.clone()).await {
+                Ok(rows) => cx.set_input(name, rows)?,
+                Err(error) if error.kind == Kind::Plan => mistakes = Some(error.after(mistakes)),
+                Err(error) => return Err(error),
+            }
+        }
+        mistakes.map_or(Ok(Action::Continue), Err)
+    }
+}

@@ -1,0 +1,231 @@
+//! Runs a project: decides the order, and takes each pipe from its inputs to its commit.
+
+mod attempt;
+mod cache;
+mod compose;
+mod judgement;
+mod logs;
+pub(crate) mod maintain;
+pub(crate) mod options;
+mod plan;
+mod publish;
+pub(crate) mod query;
+mod reader;
+mod rehearsal;
+mod retry;
+mod schedule;
+mod stored;
+mod unchanged;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use kindling_core::pipe::Pipe;
+use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
+use kindling_core::selection::Selection;
+use kindling_core::signal::{RunEvent, Signal};
+use kindling_core::validation::At;
+use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+
+use self::options::Run;
+use crate::commit::Output;
+use crate::engine::session::Engine;
+use crate::error::{Kind, Result};
+use crate::intercept::context::Scope;
+use crate::notes::Notes;
+use crate::project::Project;
+use crate::rules::Docket;
+use crate::rules::node::GatePlanner;
+use crate::signals::Signals;
+use crate::source::Inferred;
+use crate::storage::{self, Store};
+
+/// What the pipes of one run share.
+pub(crate) struct RunState {
+    pub(crate) project: Project,
+    options: Run,
+    selection: Selection,
+    run_id: String,
+    store: Store,
+    engine: Engine,
+    params: Arc<BTreeMap<String, String>>,
+    signals: Signals,
+    interrupt: CancellationToken,
+    inferred: Inferred,
+    views: cache::Views,
+    /// The failed checks that `checks.on_failure` has let pass, each as its pipe, entity and name.
+    tolerated: Mutex<BTreeSet<[String; 3]>>,
+}
+
+/// What a pipe is run for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    NewRows,
+    Replay,
+}
+
+impl RunState {
+    pub(crate) fn new(
+        project: Project,
+        options: Run,
+        interrupt: CancellationToken,
+    ) -> Result<Arc<Self>> {
+        if options.jobs == Some(0) {
+            return Err(Kind::Usage.error("`jobs` must be at least 1"));
+        }
+        let selection = Selection::new(&project.graph, &options.selectors)
+            .map_err(|problem| Kind::Usage.error(problem))?;
+        let mut store = project.setup.store.clone().unwrap_or_else(storage::local);
+        if options.no_write {
+            store = storage::scratch_over(store)?;
+        }
+        let engine = Engine::new(
+            &store,
+            project.setup.memory_limit,
+            Arc::new(GatePlanner),
+            project.setup.functions.clone(),
+        )?;
+        let notes = Notes::default();
+        project.warnings.iter().for_each(|warning| notes.warn(warning.clone()));
+        let listeners = logs::listeners(project.checks_log.clone(), &notes)
+            .into_iter()
+            .chain(project.setup.listeners.clone());
+        Ok(Arc::new(Self {
+            params: Arc::new(
+                project.params.clone().into_iter().chain(options.params.clone()).collect(),
+            ),
+            signals: Signals::new(listeners.collect(), notes),
+            run_id: uuid::Uuid::now_v7().to_string(),
+            inferred: Inferred::default(),
+            views: cache::Views::default(),
+            tolerated: Mutex::default(),
+            project,
+            options,
+            selection,
+            store,
+            engine,
+            interrupt,
+        }))
+    }
+
+    fn scope(&self, attempt: u32, frugal: bool) -> Scope {
+        let now = chrono::Utc::now();
+        Scope {
+            run_id: self.run_id.clone(),
+            attempt,
+            now,
+            session: self.engine.session(now, frugal),
+            params: self.params.clone(),
+            params_read: Arc::default(),
+            docket: Docket::new(),
+            notes: Notes::default(),
+            signals: self.signals.clone(),
+        }
+    }
+
+    pub(crate) fn pipes(&self) -> impl Iterator<Item = &Pipe> {
+        self.selection.pipes.iter().map(|&at| &self.project.graph.pipes()[at])
+    }
+
+    async fn output(&self, pipe: &Pipe) -> Result<Output> {
+        let root = self.project.root(self.project.graph.entity(&pipe.output))?;
+        let forget = self.options.full_refresh && self.options.force;
+        Output::open(&self.store, &root, self.project.quarantine_root(&pipe.output)?, forget).await
+    }
+
+    pub(crate) async fn run(self: Arc<Self>, purpose: Purpose) -> Result<Report> {
+        if self.selection.pipes.is_empty() {
+            return Err(Kind::Usage.error("only sources are selected, and they have no pipe to run; put a `+` after one to run what reads it"));
+        }
+        let span = tracing::info_span!("run", id = self.run_id);
+        let work = async {
+            let event = RunEvent::new(
+                self.run_id.clone(),
+                self.pipes().map(|pipe| pipe.id.clone()).collect(),
+            );
+            self.signals.send(Signal::PlanGenerated(event.clone()));
+            self.signals.send(Signal::BeforeRun(event));
+            let rehearsed = rehearsal::rehearse(&self, rehearsal::Depth::Columns).await;
+            let report = if rehearsed.iter().any(|pipe| pipe.status == Status::Failed) {
+                self.report(
+                    rehearsed.into_iter().map(|pipe| self.called_off(pipe)).collect(),
+                    Vec::new(),
+                )
+            } else {
+                let mut checks = stored::judge_at(&self, At::Start).await;
+                let pipes = schedule::run(&self, purpose).await;
+                checks.extend(stored::judge_at(&self, At::End).await);
+                self.report(pipes, checks)
+            };
+            self.finish(report)
+        };
+        Ok(work.instrument(span).await)
+    }
+
+    /// The report of a pipe in a run that a mistake has stopped before it began.
+    fn called_off(&self, mut pipe: PipeReport) -> PipeReport {
+        if pipe.status != Status::Failed {
+            (pipe.status, pipe.message) = (
+                Status::Skipped,
+                Some("nothing was run, because another pipe has a mistake".into()),
+            );
+        }
+        self.announce(&pipe);
+        pipe
+    }
+
+    pub(crate) async fn check(self: Arc<Self>) -> Report {
+        self.report(rehearsal::rehearse(&self, rehearsal::Depth::Everything).await, Vec::new())
+    }
+
+    pub(crate) async fn validate(self: Arc<Self>) -> Report {
+        let checks = stored::judge_all(&self).await;
+        self.finish(self.report(Vec::new(), checks))
+    }
+
+    /// Sends the last signal, and adds what went wrong in sending it.
+    fn finish(&self, mut report: Report) -> Report {
+        self.signals.send(Signal::AfterRun(report.clone()));
+        report.warnings.extend(self.signals.notes.take());
+        report
+    }
+
+    fn report(&self, pipes: Vec<PipeReport>, checks: Vec<CheckResult>) -> Report {
+        let mut report = Report::default();
+        (report.run_id, report.pipes, report.checks, report.warnings) =
+            (self.run_id.clone(), pipes, checks, self.signals.notes.take());
+        if report.pipes.iter().any(|pipe| pipe.status == Status::Failed)
+            || report.all_checks().any(|check| check.status == CheckStatus::Failed)
+            || self.interrupt.is_cancelled()
+        {
+            report.status = Status::Failed;
+        }
+        report
+    }
+
+    /// Tells the listeners how a pipe ended.
+    fn announce(&self, pipe: &PipeReport) {
+        pipe.checks.iter().for_each(|check| self.announce_check(check));
+        if pipe.status == Status::Failed {
+            self.signals.send(Signal::PipeFailed(pipe.clone()));
+        }
+        self.signals.send(Signal::AfterPipe(pipe.clone()));
+    }
+
+    fn announce_check(&self, check: &CheckResult) {
+        match check.status {
+            CheckStatus::Passed => self.signals.send(Signal::ValidationPassed(check.clone())),
+            CheckStatus::Skipped => {}
+            _ => self.signals.send(Signal::ValidationFailed(check.clone())),
+        }
+    }
+}
+
+/// The report of a pipe that has done nothing.
+fn idle(pipe: &Pipe, status: Status, message: Option<String>) -> PipeReport {
+    let mut report = PipeReport::default();
+    (report.id, report.output, report.status, report.message) =
+        (pipe.id.clone(), pipe.output.to_string(), status, message);
+    report
+}

@@ -1,0 +1,79 @@
+//! What a run is asked to do.
+
+use std::collections::BTreeMap;
+
+/// Which pipes to run, and how. The methods mirror the flags of the `run` command.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct Run {
+    pub(crate) selectors: Vec<String>,
+    pub(crate) full_refresh: bool,
+    pub(crate) force: bool,
+    pub(crate) no_write: bool,
+    pub(crate) params: BTreeMap<String, String>,
+    pub(crate) jobs: Option<usize>,
+    pub(crate) on_error: OnError,
+}
+
+/// What becomes of the other pipes when one fails.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum OnError {
+    /// Skip what depends on it, and run the rest.
+    #[default]
+    SkipDependents,
+    /// Stop every pipe that has not begun to commit.
+    FailFast,
+    /// Run all the rest; what depends on it reads what is stored.
+    Continue,
+}
+
+impl Run {
+    /// Every pipe.
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    /// The pipes that `selectors` name, with spaces between them.
+    ///
+    /// Each is a pipe id, an entity id, a glob or `tag:key=value`. `+x` adds what is upstream of
+    /// `x`, and `x+` what is downstream.
+    pub fn select(selectors: impl AsRef<str>) -> Self {
+        let mut selectors: Vec<_> =
+            selectors.as_ref().split_whitespace().map(str::to_owned).collect();
+        // Naming nothing must not come to mean everything.
+        selectors.resize(selectors.len().max(1), String::new());
+        Self { selectors, ..Self::default() }
+    }
+
+    /// Rebuilds each output from all of its input, in one commit.
+    pub fn full_refresh(self) -> Self {
+        Self { full_refresh: true, ..self }
+    }
+
+    /// Runs pipes that are unchanged, and lets a full refresh lose what it cannot read again.
+    pub fn force(self) -> Self {
+        Self { force: true, ..self }
+    }
+
+    /// Leaves the warehouse untouched. Later pipes still see earlier pipes' results.
+    pub fn no_write(self) -> Self {
+        Self { no_write: true, ..self }
+    }
+
+    /// Sets a parameter, over any value in the settings.
+    pub fn param(mut self, name: impl Into<String>, value: impl ToString) -> Self {
+        self.params.insert(name.into(), value.to_string());
+        self
+    }
+
+    /// Runs at most this many pipes at once. The default is the number of cores, and at least four.
+    pub fn jobs(self, jobs: usize) -> Self {
+        Self { jobs: Some(jobs), ..self }
+    }
+
+    /// Says what becomes of the other pipes when one fails.
+    pub fn on_error(self, on_error: OnError) -> Self {
+        Self { on_error, ..self }
+    }
+}

@@ -1,0 +1,190 @@
+//! Plans pipes on inputs that have no rows, to find mistakes before anything is written.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use kindling_core::pipe::{Pipe, Write};
+use kindling_core::report::{PipeReport, Status};
+
+use super::compose::NewRows;
+use super::plan::Destination;
+use super::reader::{Reader, Shapes};
+use super::{RunState, idle};
+use crate::engine::frames;
+use crate::engine::spool::Spool;
+use crate::error::{Kind, Result, guarded};
+use crate::incremental::recompute;
+use crate::intercept::context::Scope;
+use crate::intercept::{Interceptor, PipeContext};
+use crate::project::registry::PipeFunction;
+use crate::rules::{Docket, Extent};
+use crate::signals::Signals;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Before a run: only mistakes in columns count, and only functions that merely build a plan are called.
+    Columns,
+    /// For `check`: every function is called, and every file's header is read.
+    Everything,
+}
+
+pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeReport> {
+    let (mut shapes, mut reports) = (Arc::new(Shapes::new()), Vec::new());
+    let scope = Scope { signals: Signals::default(), ..run.scope(1, false) };
+    for pipe in run.pipes() {
+        let scope = match depth {
+            Depth::Columns => Scope { docket: Docket::new(), ..scope.clone() },
+            Depth::Everything => Scope { signals: Signals::default(), ..run.scope(1, false) },
+        };
+        let mut reader = Reader::new(run, scope);
+        reader.rehearsal = Some(shapes.clone());
+        let Some(planned) =
+            run.interrupt.run_until_cancelled(guarded(Box::pin(plan(&reader, pipe, depth)))).await
+        else {
+            break;
+        };
+        let mut report = match &planned {
+            Ok(_) => idle(pipe, Status::Succeeded, None),
+            Err(error) => {
+                let counts = error.kind == Kind::Plan
+                    || (depth == Depth::Everything
+                        && !matches!(error.kind, Kind::Skip | Kind::Absent | Kind::Retry));
+                idle(
+                    pipe,
+                    if counts { Status::Failed } else { Status::Skipped },
+                    Some(error.to_string()),
+                )
+            }
+        };
+        report.warnings = reader.scope.notes.take();
+        reports.push(report);
+        drop(reader);
+        // `check` goes on from the declaration, so as to find every mistake at once.
+        let declared = Some(run.project.graph.entity(&pipe.output).columns)
+            .filter(|columns| !columns.is_empty() && depth == Depth::Everything);
+        let plain = pipe.builtins.is_empty()
+            && run.project.links[&pipe.id].is_empty()
+            && run.project.write_of(pipe) != Write::History;
+        let fallback = declared.filter(|_| plain).and_then(|columns| {
+            crate::types::storable_schema(&crate::types::declared(columns)).ok()
+        });
+        Arc::make_mut(&mut shapes).insert(pipe.output.clone(), planned.ok().or(fallback));
+    }
+    reports
+}
+
+/// Whether calling the pipe's code once more can make no difference that a user would see.
+fn only_plans(run: &RunState, pipe: &Pipe) -> bool {
+    let project = &run.project;
+    let views = project
+        .graph
+        .needs(pipe)
+        .into_iter()
+        .filter(|id| !project.graph.entity(id).is_table())
+        .filter_map(|id| project.graph.producer(id));
+    matches!(project.code.pipes[&pipe.id], PipeFunction::Plain(_))
+        && !pipe.inputs.is_empty()
+        && (pipe.retries, pipe.timeout) == (0, None)
+        && !project.links[&pipe.id].iter().any(|link| link.custom)
+        && views
+            .into_iter()
+            .all(|view| run.pipes().any(|selected| selected.id == view.id) || only_plans(run, view))
+}
+
+/// The columns that `pipe` will give its output.
+async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
+    let (run, entity) = (&reader.run, reader.entity(&pipe.output));
+    let (write, mut cx) =
+        (run.project.write_of(pipe), PipeContext::new(reader.scope.clone(), &pipe.id));
+    let inputs = || pipe.inputs.iter().map(|input| reader.entity(&input.entity));
+    if depth == Depth::Everything {
+        for source in inputs().filter(|entity| entity.source().is_some()) {
+            let contents = reader.contents(source).await?;
+            reader.sources.check_headers(source, &contents).await?;
+        }
+    }
+    let keeps = write != Write::Replace && !run.options.full_refresh;
+    let output = if entity.is_table() && (write != Write::Replace || depth == Depth::Everything) {
+        Some(run.output(pipe).await?)
+    } else {
+        None
+    };
+
+    let incremental = pipe.incremental.as_ref().filter(|_| write != Write::Replace);
+    let mut new = None;
+    if let (Some(output), Some(input)) = (
+        &output,
+        incremental.and_then(|on| pipe.inputs.iter().find(|input| input.name == on.input)),
+    ) {
+        let input = reader.entity(&input.entity);
+        let rows = match input.source() {
+            // Only the new files are looked at, as in the run.
+            Some(_)
+                if input.columns.is_empty()
+                    && let Some(intake) =
+                        reader.intake(pipe, output, run.options.full_refresh).await? =>
+            {
+                match intake.batch().await? {
+                    Some(batch) => {
+                        frames::empty(&reader.scope.session, batch.rows.schema().inner().clone())?
+                    }
+                    None => intake.no_rows().await?,
+                }
+            }
+            _ => reader.arriving(input).await?,
+        };
+        new = Some(NewRows { rows, extent: Extent::New(None) });
+    }
+
+    if depth == Depth::Columns && !only_plans(run, pipe) {
+        let rules_come_first = run.project.links[&pipe.id]
+            .iter()
+            .all(|link| link.interceptor.priority() >= super::compose::INPUT_RULES_PRIORITY);
+        if rules_come_first && inputs().all(|entity| entity.is_table() || entity.source().is_some())
+        {
+            reader.load_inputs(pipe, &mut cx, new).await?.pre_transform(&mut cx).await?;
+        }
+        return Err(Kind::Skip.error("its function may do more than plan"));
+    }
+    let schema = if entity.is_table() {
+        let result = reader.compose(pipe, &mut cx, new).await?;
+        if let Some(incremental) = incremental {
+            recompute::check(&result, entity, incremental, write)?;
+        }
+        let table = output.as_ref().map(|output| &output.table);
+        table
+            .map(|table| {
+                table.check_writable(keeps && matches!(write, Write::Merge | Write::History))
+            })
+            .transpose()?;
+        let plan = reader
+            .plan(
+                pipe,
+                result,
+                &Destination { table, write, keeps, yields: false, stamp: reader.scope.now },
+            )
+            .await?;
+        check_types(plan.rows, depth).await?;
+        plan.layout.schema
+    } else {
+        let rows = reader.inline(entity).await?;
+        check_types(rows.clone(), depth).await?;
+        Spool::schema_of(&rows)
+    };
+    for case in reader.scope.docket.cases() {
+        reader.bench().rehearse(&case).await?;
+    }
+    Ok(schema)
+}
+
+/// Many mistakes of type show only when a plan is analyzed.
+async fn check_types(rows: datafusion::prelude::DataFrame, depth: Depth) -> Result<()> {
+    let (state, plan) = rows.into_parts();
+    let checked = match depth {
+        Depth::Columns => {
+            state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map(drop)
+        }
+        Depth::Everything => state.create_physical_plan(&plan).await.map(drop),
+    };
+    checked.map_err(|error| crate::Error::from(error).with_kind(Kind::Plan))
+}

@@ -1,0 +1,218 @@
+//! Dates and times as people write them.
+
+use std::sync::LazyLock;
+
+use chrono::format::{Parsed, StrftimeItems};
+use chrono::{Month, NaiveDate, NaiveDateTime, NaiveTime};
+use regex::Regex;
+
+use super::Problem;
+
+/// Which comes first in `01/02/2024`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    DayFirst,
+    MonthFirst,
+}
+
+/// A date or a timestamp, as far as its text tells.
+pub(crate) struct Written {
+    pub(crate) local: NaiveDateTime,
+    /// Seconds east of UTC.
+    pub(super) offset: Option<i32>,
+}
+
+static DATE: LazyLock<Regex> = LazyLock::new(|| {
+    let form = r"(?ix) ^ (?: (?:mon|tue|wed|thu|fri|sat|sun)[a-z]* \.? ,? \s+ )?
+        (?: ([0-9]{4}) ([0-9]{2}) ([0-9]{2})
+          | ([0-9]{1,4} | [a-z]{3,9}) (?:st|nd|rd|th)? [-/.,\s]+ ([0-9]{1,2} | [a-z]{3,9}) (?:st|nd|rd|th)? [-/.,\s]+ ([0-9]{1,4}) )";
+    Regex::new(form).expect("the pattern is valid")
+});
+
+static TIME: LazyLock<Regex> = LazyLock::new(|| {
+    let form = r"(?ix) ^ (?: T | ,? \s+ (?:at\s+)? )
+        (?: ([0-9]{1,2}) : ([0-9]{2}) (?: : ([0-9]{2}) )? | ([0-9]{2}) ([0-9]{2}) ([0-9]{2}) ) (?: [.,] ([0-9]+) )?
+        \s* (?: ([ap]) \.? m \.? )? \s* (z | utc | gmt)? (?: ([+-]) ([0-9]{2}) :? ([0-9]{2})? )? $";
+    Regex::new(form).expect("the pattern is valid")
+});
+
+#[inline]
+fn two_digits(tens: u8, ones: u8) -> Option<u32> {
+    (tens.is_ascii_digit() && ones.is_ascii_digit())
+        .then(|| u32::from(tens & 15) * 10 + u32::from(ones & 15))
+}
+
+/// `2024-01-31`.
+#[inline]
+pub(super) fn quick_date(text: &[u8]) -> Option<NaiveDate> {
+    let [a, b, c, d, b'-', e, f, b'-', g, h] = *text else { return None };
+    NaiveDate::from_ymd_opt(
+        (two_digits(a, b)? * 100 + two_digits(c, d)?) as i32,
+        two_digits(e, f)?,
+        two_digits(g, h)?,
+    )
+}
+
+/// `2024-01-31T12:00:00`, with any fraction and any offset.
+#[inline]
+pub(super) fn quick_timestamp(text: &[u8]) -> Option<Written> {
+    let (date, [b'T' | b' ', a, b, b':', c, d, b':', e, f, rest @ ..]) =
+        text.split_at_checked(10)?
+    else {
+        return None;
+    };
+    let (fraction, zone) = match rest {
+        [b'.', rest @ ..] => {
+            rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count())
+        }
+        zone => (&[][..], zone),
+    };
+    let offset = match *zone {
+        [] => None,
+        [b'Z'] => Some(0),
+        [sign @ (b'+' | b'-'), a, b, b':', c, d] => {
+            Some(offset(sign == b'-', two_digits(a, b)?, two_digits(c, d)?)?)
+        }
+        _ => return None,
+    };
+    let time = NaiveTime::from_hms_micro_opt(
+        two_digits(*a, *b)?,
+        two_digits(*c, *d)?,
+        two_digits(*e, *f)?,
+        micros(fraction),
+    )?;
+    Some(Written { local: quick_date(date)?.and_time(time), offset })
+}
+
+fn micros(fraction: &[u8]) -> u32 {
+    (0..6).fold(0, |micros, at| {
+        micros * 10 + fraction.get(at).map_or(0, |digit| u32::from(digit & 15))
+    })
+}
+
+fn offset(west: bool, hours: u32, minutes: u32) -> Option<i32> {
+    (hours < 24 && minutes < 60)
+        .then(|| (hours * 3600 + minutes * 60) as i32 * if west { -1 } else { 1 })
+}
+
+/// Whether ISO text has a time, or `None` if it is no ISO date or timestamp.
+pub(crate) fn iso_form(text: &str) -> Option<bool> {
+    quick_date(text.as_bytes())
+        .map(|_| false)
+        .or_else(|| quick_timestamp(text.as_bytes()).map(|_| true))
+}
+
+/// Reads `text` by the user's `strftime` pattern, after which a time may follow.
+pub(crate) fn by_format(text: &str, format: &str) -> Option<Written> {
+    let mut parsed = Parsed::new();
+    let rest =
+        chrono::format::parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    match parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)) {
+        Ok(local) => rest
+            .is_empty()
+            .then(|| Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)) }),
+        Err(_) if parsed.hour_mod_12().is_some() => None,
+        Err(_) => with_time(parsed.to_naive_date().ok()?, rest),
+    }
+}
+
+/// The order that `text` shows its column to have, if it fits only one.
+pub(super) fn order_shown(text: &str) -> Option<Order> {
+    let parts = DATE.captures(text.trim())?;
+    let small =
+        |group| parts.get(group).filter(|part| part.len() <= 2)?.as_str().parse::<u32>().ok();
+    match (small(4)?, small(5)?) {
+        (13..=31, 1..=12) => Some(Order::DayFirst),
+        (1..=12, 13..=31) => Some(Order::MonthFirst),
+        _ => None,
+    }
+}
+
+/// Reads a trimmed date, and its time if it has one. `order` gives the column's order, if known.
+pub(super) fn parse(
+    text: &str,
+    order: impl FnOnce() -> Result<Option<Order>, Problem>,
+) -> Result<Written, Problem> {
+    let not_a_date = || {
+        Problem::Malformed("is not a date (`date_format = \"…\"` describes another form)".into())
+    };
+    let found = DATE.captures(text).ok_or_else(not_a_date)?;
+    let parts: Vec<&str> = found.iter().skip(1).flatten().map(|part| part.as_str()).collect();
+    let is_word = |part: &str| part.starts_with(|c: char| c.is_ascii_alphabetic());
+    let mut misfit = not_a_date();
+    let (year, month, day) = match parts[..] {
+        [year, month, day] if year.len() == 4 && !is_word(year) => (year, month, day),
+        [.., year] if year.len() == 2 => {
+            return Err(Problem::Ambiguous(
+                "has a year of two digits, which leaves the order and the century open; settle them with a format such as `date_format = \"%d/%m/%y\"`",
+            ));
+        }
+        [.., year] if year.len() != 4 => return Err(not_a_date()),
+        [month, day, year] if is_word(month) => (year, month, day),
+        [day, month, year] if is_word(month) || day.parse::<u32>().ok() == month.parse().ok() => {
+            (year, month, day)
+        }
+        [first, second, year] => {
+            let fits_both = [first, second].iter().all(|part| matches!(part.parse(), Ok(1..=12)));
+            match order()? {
+                Some(Order::DayFirst) => {
+                    misfit = Problem::Malformed(
+                        "is not a date with the day first, as the rest of its column is".into(),
+                    );
+                    (year, second, first)
+                }
+                Some(Order::MonthFirst) => {
+                    misfit = Problem::Malformed(
+                        "is not a date with the month first, as the rest of its column is".into(),
+                    );
+                    (year, first, second)
+                }
+                None if fits_both => {
+                    return Err(Problem::Ambiguous(
+                        "may have the day or the month first, and so may the rest of its column; say which with `date_format = \"%d/%m/%Y\"` or `\"%m/%d/%Y\"`",
+                    ));
+                }
+                None => return Err(not_a_date()),
+            }
+        }
+        _ => return Err(not_a_date()),
+    };
+    let date = || {
+        let named = || {
+            if month.eq_ignore_ascii_case("sept") {
+                Some(Month::September)
+            } else {
+                month.parse().ok()
+            }
+        };
+        let month = month.parse().ok().or_else(|| Some(named()?.number_from_month()))?;
+        NaiveDate::from_ymd_opt(year.parse().ok()?, month, day.parse().ok()?)
+    };
+    with_time(date().ok_or(misfit)?, &text[found[0].len()..]).ok_or_else(not_a_date)
+}
+
+fn with_time(date: NaiveDate, text: &str) -> Option<Written> {
+    if text.is_empty() {
+        return Some(Written { local: date.and_time(NaiveTime::MIN), offset: None });
+    }
+    let parts = TIME.captures(text)?;
+    let number = |group: usize| parts.get(group).and_then(|part| part.as_str().parse::<u32>().ok());
+    let (hour, minute, second) =
+        (number(1).or(number(4))?, number(2).or(number(5))?, number(3).or(number(6)).unwrap_or(0));
+    let hour = match parts.get(8) {
+        Some(_) if !(1..=12).contains(&hour) => return None,
+        Some(half) => hour % 12 + if half.as_str().eq_ignore_ascii_case("p") { 12 } else { 0 },
+        None => hour,
+    };
+    let time = NaiveTime::from_hms_micro_opt(
+        hour,
+        minute,
+        second,
+        micros(parts.get(7).map_or(&[], |digits| digits.as_str().as_bytes())),
+    )?;
+    let offset = match parts.get(10) {
+        Some(sign) => Some(offset(sign.as_str() == "-", number(11)?, number(12).unwrap_or(0))?),
+        None => parts.get(9).map(|_| 0),
+    };
+    Some(Written { local: date.and_time(time), offset })
+}

@@ -1,0 +1,107 @@
+//! Settles from the rest of a file what one value leaves open.
+//!
+//! The file is read a second time, only when a value asks and only as far as the answer. It
+//! is read from the top, so the answer does not depend on which thread asks first.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+
+use super::dates::{self, Order};
+use super::numbers;
+use crate::Locked;
+use crate::engine::feed::Lazy;
+use crate::error::Result;
+use crate::types::fit::loose;
+use crate::types::header;
+
+pub(crate) struct Survey(Mutex<State>);
+
+struct State {
+    chunks: Lazy<Evidence>,
+    /// What each chunk read so far has shown.
+    seen: Vec<Evidence>,
+}
+
+/// What the first telling value of each column shows, in one chunk.
+#[derive(Default)]
+pub(crate) struct Evidence {
+    marks: HashMap<String, u8>,
+    orders: HashMap<String, Order>,
+}
+
+/// The name that a survey knows `field` by, within the column `parent`.
+pub(crate) fn column_key(parent: &str, name: &str) -> String {
+    format!("{parent}/{}", loose(name))
+}
+
+/// The keys of the numbers and dates in `field`, each with whether it is a number.
+pub(crate) fn surveyed(parent: &str, field: &Field) -> Vec<(String, bool)> {
+    fn within(key: String, ty: &DataType) -> Vec<(String, bool)> {
+        match ty {
+            DataType::Struct(fields) => {
+                fields.iter().flat_map(|field| surveyed(&key, field)).collect()
+            }
+            DataType::List(item) => within(key, item.data_type()),
+            _ if ty.is_numeric() || ty.is_temporal() => vec![(key, ty.is_numeric())],
+            _ => Vec::new(),
+        }
+    }
+    within(column_key(parent, header(field)), field.data_type())
+}
+
+impl Evidence {
+    pub(crate) fn observe(&mut self, column: &str, is_number: bool, text: &str) {
+        if is_number {
+            if !self.marks.contains_key(column)
+                && let Some(mark) = numbers::mark_shown(text)
+            {
+                self.marks.insert(column.to_owned(), mark);
+            }
+        } else if !self.orders.contains_key(column)
+            && dates::iso_form(text).is_none()
+            && let Some(order) = dates::order_shown(text)
+        {
+            self.orders.insert(column.to_owned(), order);
+        }
+    }
+}
+
+impl Survey {
+    pub(crate) fn new(chunks: Lazy<Evidence>) -> Self {
+        Self(Mutex::new(State { chunks, seen: Vec::new() }))
+    }
+
+    pub(super) fn of_nothing() -> Self {
+        Self::new(Box::new(std::iter::empty()))
+    }
+
+    /// The decimal mark of `column`, or else the one that the other columns agree on.
+    pub(super) fn mark(&self, column: &str) -> Result<Option<u8>> {
+        self.ask(|evidence| {
+            let mut others = evidence.marks.values().copied();
+            evidence
+                .marks
+                .get(column)
+                .copied()
+                .or_else(|| others.next().filter(|first| others.all(|mark| mark == *first)))
+        })
+    }
+
+    pub(super) fn order(&self, column: &str) -> Result<Option<Order>> {
+        self.ask(|evidence| evidence.orders.get(column).copied())
+    }
+
+    fn ask<T>(&self, answer: impl Fn(&Evidence) -> Option<T>) -> Result<Option<T>> {
+        let mut state = self.0.locked();
+        let mut found = state.seen.iter().find_map(&answer);
+        while found.is_none()
+            && let Some(evidence) = state.chunks.next().transpose()?
+        {
+            found = answer(&evidence);
+            state.seen.push(evidence);
+        }
+        Ok(found)
+    }
+}
