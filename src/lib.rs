@@ -2,27 +2,24 @@
 
 pub use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
 pub use kindling_core::schema::{Date, Decimal, Timestamp};
-pub use kindling_core::signal::{
-    InterceptorError, LineageApplied, PipeEvent, QualityMetrics, RunEvent, Signal,
-};
+pub use kindling_core::signal::{InterceptorError, LineageApplied, PipeEvent, QualityMetrics, RunEvent, Signal};
 pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, sql, validate};
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
-    Action, Error, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline,
-    Result, Run, async_trait, datafusion, deltalake,
+    Action, Error, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Result, Run,
+    async_trait, datafusion, deltalake,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.
 pub mod prelude {
     pub use crate::datafusion::functions_aggregate::expr_fn::{
-        approx_distinct, array_agg, avg, bool_and, bool_or, count, count_distinct, max, median,
-        min, stddev, sum,
+        approx_distinct, array_agg, avg, bool_and, bool_or, count, count_distinct, max, median, min, stddev, sum,
     };
     pub use crate::datafusion::prelude::*;
     pub use crate::{
-        Action, CheckResult, CheckStatus, Date, Decimal, Error, Interceptor, OnError, Outcome,
-        PipeContext, PipeReport, Pipeline, QualityMetrics, Record, Report, Result, Run, Signal,
-        Status, Timestamp, async_trait, entity, pipe, post_transform, pre_transform, sql, validate,
+        Action, CheckResult, CheckStatus, Date, Decimal, Error, Interceptor, OnError, Outcome, PipeContext, PipeReport,
+        Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Status, Timestamp, async_trait, entity, pipe,
+        post_transform, pre_transform, sql, validate,
     };
 }
 

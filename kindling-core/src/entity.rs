@@ -152,16 +152,8 @@ impl Entity {
 impl ReadOptions {
     /// The options that `format` takes.
     pub fn keys(format: Format) -> &'static [&'static str] {
-        const ALL: [&str; 8] = [
-            "timezone",
-            "encoding",
-            "null",
-            "date_format",
-            "decimal",
-            "delimiter",
-            "header",
-            "skip_rows",
-        ];
+        const ALL: [&str; 8] =
+            ["timezone", "encoding", "null", "date_format", "decimal", "delimiter", "header", "skip_rows"];
         match format {
             Format::Csv => &ALL,
             Format::Json => &ALL[..5],
@@ -173,11 +165,7 @@ impl ReadOptions {
     /// Sets the option `key` from the text of its value, or of each item if it is a list.
     pub fn set(&mut self, format: Format, key: &str, values: &[String]) -> Result<(), String> {
         if !Self::keys(format).contains(&key) {
-            return Err(unknown(
-                &format!("{format} option"),
-                key,
-                ["path"].iter().chain(Self::keys(format)),
-            ));
+            return Err(unknown(&format!("{format} option"), key, ["path"].iter().chain(Self::keys(format))));
         }
         let value = match values {
             _ if key == "null" => {
@@ -194,20 +182,11 @@ impl ReadOptions {
             }
             ("decimal", [byte @ (b'.' | b',')]) => self.decimal = Some(*byte),
             ("decimal", _) => return Err("the decimal mark is \".\" or \",\"".into()),
-            ("header", _) => {
-                self.headerless = !value.parse::<bool>().map_err(|_| "`header` is true or false")?
-            }
-            ("skip_rows", _) => {
-                self.skip_rows =
-                    Some(value.parse().map_err(|_| "`skip_rows` is a number of lines")?)
-            }
+            ("header", _) => self.headerless = !value.parse::<bool>().map_err(|_| "`header` is true or false")?,
+            ("skip_rows", _) => self.skip_rows = Some(value.parse().map_err(|_| "`skip_rows` is a number of lines")?),
             ("date_format", _) => {
-                if !value.contains('%')
-                    || chrono::format::StrftimeItems::new(value).parse().is_err()
-                {
-                    return Err(format!(
-                        "`{value}` is not a date format; write one such as \"%d/%m/%Y\""
-                    ));
+                if !value.contains('%') || chrono::format::StrftimeItems::new(value).parse().is_err() {
+                    return Err(format!("`{value}` is not a date format; write one such as \"%d/%m/%Y\""));
                 }
                 self.date_format = Some(value.clone());
             }

@@ -23,18 +23,12 @@ impl Graph {
         let mut entities = BTreeMap::new();
         for entity in declared {
             if let Some(twin) = entities.insert(entity.id.clone(), entity) {
-                problems.insert(format!(
-                    "the entity `{}` is declared twice; give one of them another id",
-                    twin.id
-                ));
+                problems.insert(format!("the entity `{}` is declared twice; give one of them another id", twin.id));
             }
         }
         pipes.sort_by(|a, b| a.id.cmp(&b.id));
         for pair in pipes.windows(2).filter(|pair| pair[0].id == pair[1].id) {
-            problems.insert(format!(
-                "two pipes have the id `{}`; give one of them `id = \"…\"`",
-                pair[0].id
-            ));
+            problems.insert(format!("two pipes have the id `{}`; give one of them `id = \"…\"`", pair[0].id));
         }
         let mut graph = Self { entities, producers: producers(&pipes), pipes };
         match graph.order() {
@@ -83,8 +77,7 @@ impl Graph {
     /// The entities that `pipe` reads, waits for, or meets through a rule.
     pub fn needs<'a>(&'a self, pipe: &'a Pipe) -> BTreeSet<&'a EntityId> {
         let mut needs = BTreeSet::new();
-        let mut next: Vec<_> =
-            pipe.inputs.iter().map(|input| &input.entity).chain(&pipe.after).collect();
+        let mut next: Vec<_> = pipe.inputs.iter().map(|input| &input.entity).chain(&pipe.after).collect();
         next.extend(pipe.validations.iter().flat_map(|(_, validation)| validation.entities()));
         next.extend(self.named_by_rules(&pipe.output));
         while let Some(id) = next.pop() {
@@ -107,19 +100,14 @@ impl Graph {
     }
 
     fn order(&self) -> Result<Vec<usize>, String> {
-        let mut waiting: BTreeMap<_, _> =
-            (0..self.pipes.len()).map(|at| (at, self.upstream(at))).collect();
+        let mut waiting: BTreeMap<_, _> = (0..self.pipes.len()).map(|at| (at, self.upstream(at))).collect();
         let mut order = Vec::new();
         while let Some((&stuck, _)) = waiting.first_key_value() {
-            let blocker =
-                |at: &usize| waiting[at].iter().copied().find(|up| waiting.contains_key(up));
-            let ready: Vec<usize> =
-                waiting.keys().copied().filter(|at| blocker(at).is_none()).collect();
+            let blocker = |at: &usize| waiting[at].iter().copied().find(|up| waiting.contains_key(up));
+            let ready: Vec<usize> = waiting.keys().copied().filter(|at| blocker(at).is_none()).collect();
             if ready.is_empty() {
                 // A walk of as many steps as there are pipes must end inside a cycle.
-                let walk = std::iter::successors(Some(stuck), blocker)
-                    .skip(waiting.len())
-                    .take(waiting.len());
+                let walk = std::iter::successors(Some(stuck), blocker).skip(waiting.len()).take(waiting.len());
                 let cycle: BTreeSet<_> = walk.map(|at| &self.pipes[at].id).collect();
                 return Err(format!(
                     "the pipes {} wait for each other; remove an input or a rule that joins them",

@@ -141,10 +141,9 @@ impl Builtin {
             Self::Quality { fail_below: Some(score) } if !(0.0..=100.0).contains(score) => {
                 Err("`fail_below` is a score from 0 to 100".into())
             }
-            Self::AddColumns(columns) if columns.is_empty() => Err(
-                "name a column and its SQL, such as `add_columns(loaded_on = \"current_date()\")`"
-                    .into(),
-            ),
+            Self::AddColumns(columns) if columns.is_empty() => {
+                Err("name a column and its SQL, such as `add_columns(loaded_on = \"current_date()\")`".into())
+            }
             _ => Ok(()),
         }
     }
@@ -168,14 +167,8 @@ impl Pipe {
     }
 
     /// Its rules on `target`.
-    pub fn validations_on<'a>(
-        &'a self,
-        target: &'a Target,
-    ) -> impl Iterator<Item = &'a Validation> {
-        self.validations
-            .iter()
-            .filter(move |(on, _)| on == target)
-            .map(|(_, validation)| validation)
+    pub fn validations_on<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Validation> {
+        self.validations.iter().filter(move |(on, _)| on == target).map(|(_, validation)| validation)
     }
 
     /// Whether the glob `pattern` matches its id or its output's.

@@ -125,8 +125,7 @@ impl Report {
 
     /// The checks that something broke, whether they ended as a failure or a warning.
     pub fn failed_checks(&self) -> impl Iterator<Item = &CheckResult> {
-        self.all_checks()
-            .filter(|check| matches!(check.status, CheckStatus::Failed | CheckStatus::Warning))
+        self.all_checks().filter(|check| matches!(check.status, CheckStatus::Failed | CheckStatus::Warning))
     }
 
     /// Whether nothing broke any check.

@@ -185,10 +185,9 @@ impl Rule {
                 ),
             },
             Self::Matches { .. } => need(&[Text], "`matches` judges text"),
-            Self::Length { .. } => need(
-                &[Text, Binary, List],
-                "`length` judges text, bytes and lists; for a number use `range`",
-            ),
+            Self::Length { .. } => {
+                need(&[Text, Binary, List], "`length` judges text, bytes and lists; for a number use `range`")
+            }
             Self::Fresh { .. } => need(&[Date, Timestamp], "`fresh` judges dates and timestamps"),
             Self::Unique { .. } | Self::References { .. } => Need::KEY,
             _ => Need::ANY,
@@ -198,9 +197,7 @@ impl Rule {
     /// The entities whose rows the rule reads or whose columns it compares.
     pub fn entities(&self) -> &[EntityId] {
         match self {
-            Self::References { entity, .. } | Self::SchemaMatches { entity } => {
-                std::slice::from_ref(entity)
-            }
+            Self::References { entity, .. } | Self::SchemaMatches { entity } => std::slice::from_ref(entity),
             Self::Sql { entities, .. } => entities,
             _ => &[],
         }
@@ -208,9 +205,7 @@ impl Rule {
 
     fn literals(&self) -> Vec<&Literal> {
         match self {
-            Self::Range { lower, upper, .. } => {
-                lower.iter().chain(upper).map(|bound| &bound.value).collect()
-            }
+            Self::Range { lower, upper, .. } => lower.iter().chain(upper).map(|bound| &bound.value).collect(),
             Self::OneOf { values, .. } => values.iter().collect(),
             _ => Vec::new(),
         }
@@ -220,36 +215,25 @@ impl Rule {
     pub fn check(&self) -> Result<(), String> {
         let kinds: Vec<_> = self.literals().into_iter().map(std::mem::discriminant).collect();
         let problem = match self {
-            _ if kinds.windows(2).any(|pair| pair[0] != pair[1]) => {
-                "the values must be all numbers, or all in quotes"
-            }
-            Self::Range { lower: None, upper: None, .. } => {
-                "`range` needs a bound: `min`, `max`, `gt` or `lt`"
-            }
-            Self::Range { lower: Some(lower), upper: Some(upper), .. } => {
-                match lower.value.compare(&upper.value) {
-                    Some(Ordering::Greater) => {
-                        "the lower bound is above the upper bound, so no value can pass; swap them"
-                    }
-                    Some(Ordering::Equal) if lower.strict || upper.strict => {
-                        "no value lies strictly between equal bounds; use `min` and `max`"
-                    }
-                    _ => return Ok(()),
+            _ if kinds.windows(2).any(|pair| pair[0] != pair[1]) => "the values must be all numbers, or all in quotes",
+            Self::Range { lower: None, upper: None, .. } => "`range` needs a bound: `min`, `max`, `gt` or `lt`",
+            Self::Range { lower: Some(lower), upper: Some(upper), .. } => match lower.value.compare(&upper.value) {
+                Some(Ordering::Greater) => "the lower bound is above the upper bound, so no value can pass; swap them",
+                Some(Ordering::Equal) if lower.strict || upper.strict => {
+                    "no value lies strictly between equal bounds; use `min` and `max`"
                 }
-            }
+                _ => return Ok(()),
+            },
             Self::OneOf { values, .. } if values.is_empty() => "`one_of` needs at least one value",
             Self::Length { min: None, max: None, .. } => "`length` needs a bound: `min` or `max`",
             Self::Length { min: Some(min), max: Some(max), .. } if min > max => {
                 "`min` is above `max`, so no value can pass; swap them"
             }
-            Self::Unique { columns } | Self::HasColumns { columns } if columns.is_empty() => {
-                "name at least one column"
-            }
+            Self::Unique { columns } | Self::HasColumns { columns } if columns.is_empty() => "name at least one column",
             Self::Matches { pattern, .. } => {
                 return regex::Regex::new(pattern).map(drop).map_err(|error| {
                     let error = error.to_string();
-                    let cause =
-                        error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+                    let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
                     format!("this is not a valid regular expression: {cause}")
                 });
             }

@@ -180,14 +180,7 @@ impl Need {
 
     /// Accepts what can be a key, a partition or a sequence.
     pub const KEY: Self = Self {
-        families: &[
-            Family::Bool,
-            Family::Number,
-            Family::Text,
-            Family::Binary,
-            Family::Date,
-            Family::Timestamp,
-        ],
+        families: &[Family::Bool, Family::Number, Family::Text, Family::Binary, Family::Date, Family::Timestamp],
         but: "a key must hold single values",
     };
 

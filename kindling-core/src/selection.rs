@@ -49,41 +49,29 @@ impl Selection {
             }
             entities.extend(named);
         }
-        let pipes =
-            graph.pipes().iter().enumerate().filter(|(_, pipe)| entities.contains(&pipe.output));
-        Ok(Self {
-            pipes: pipes.map(|(at, _)| at).collect(),
-            entities: entities.into_iter().cloned().collect(),
-        })
+        let pipes = graph.pipes().iter().enumerate().filter(|(_, pipe)| entities.contains(&pipe.output));
+        Ok(Self { pipes: pipes.map(|(at, _)| at).collect(), entities: entities.into_iter().cloned().collect() })
     }
 }
 
 fn named<'a>(graph: &'a Graph, selector: &str) -> Result<BTreeSet<&'a EntityId>, String> {
     let glob = WildMatch::new(selector);
     let tag = selector.strip_prefix("tag:");
-    let picks = |id: &str, tags: &BTreeMap<String, String>| match tag
-        .map(|tag| (tag, tag.split_once('=')))
-    {
+    let picks = |id: &str, tags: &BTreeMap<String, String>| match tag.map(|tag| (tag, tag.split_once('='))) {
         Some((_, Some((key, value)))) => tags.get(key).is_some_and(|found| found == value),
         Some((key, None)) => tags.contains_key(key),
         None => glob.matches(id),
     };
-    let entities = graph
-        .entities()
-        .filter(|entity| picks(entity.id.as_str(), &entity.tags) || entity.id.answers_to(selector));
+    let entities =
+        graph.entities().filter(|entity| picks(entity.id.as_str(), &entity.tags) || entity.id.answers_to(selector));
     let pipes = graph.pipes().iter().filter(|pipe| picks(&pipe.id, &pipe.tags));
-    let named: BTreeSet<_> =
-        entities.map(|entity| &entity.id).chain(pipes.map(|pipe| &pipe.output)).collect();
+    let named: BTreeSet<_> = entities.map(|entity| &entity.id).chain(pipes.map(|pipe| &pipe.output)).collect();
     match tag {
         _ if !named.is_empty() => Ok(named),
         Some(tag) => Err(format!("no pipe or entity has the tag `{tag}`")),
         None => {
             let pipes = graph.pipes().iter().map(|pipe| pipe.id.as_str());
-            Err(unknown(
-                "pipe or entity",
-                selector,
-                pipes.chain(graph.entities().map(|entity| entity.id.as_str())),
-            ))
+            Err(unknown("pipe or entity", selector, pipes.chain(graph.entities().map(|entity| entity.id.as_str()))))
         }
     }
 }

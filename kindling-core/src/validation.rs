@@ -81,8 +81,7 @@ impl OnFail {
 
 impl Validation {
     /// The keys of the options.
-    pub const OPTIONS: [&str; 8] =
-        ["on", "on_fail", "max_failed", "when", "name", "sample", "constraint", "at"];
+    pub const OPTIONS: [&str; 8] = ["on", "on_fail", "max_failed", "when", "name", "sample", "constraint", "at"];
 
     /// The name that `rule`'s check is reported under.
     pub fn check_name(&self, rule: &Rule) -> String {
@@ -112,43 +111,31 @@ impl Validation {
                     format!("{whole}, so it has no rows to {action}; use `fail`, `warn` or `skip`"),
                 ));
             }
-            for (key, given) in
-                [("max_failed", self.max_failed.is_some()), ("when", self.when.is_some())]
-            {
+            for (key, given) in [("max_failed", self.max_failed.is_some()), ("when", self.when.is_some())] {
                 if given {
                     return Err((
                         key,
-                        format!(
-                            "{whole}, and `{key}` is for row rules; give the rule a #[validate] of its own"
-                        ),
+                        format!("{whole}, and `{key}` is for row rules; give the rule a #[validate] of its own"),
                     ));
                 }
             }
         }
         let storable = |rule: &Rule| {
             rule.is_row_rule()
-                && !matches!(
-                    rule,
-                    Rule::Unique { .. } | Rule::References { .. } | Rule::Predicate { .. }
-                )
+                && !matches!(rule, Rule::Unique { .. } | Rule::References { .. } | Rule::Predicate { .. })
         };
-        let publishes_failures = matches!(action, OnFail::Warn | OnFail::Tag)
-            || (self.max_failed.is_some() && !action.removes_rows());
+        let publishes_failures =
+            matches!(action, OnFail::Warn | OnFail::Tag) || (self.max_failed.is_some() && !action.removes_rows());
         let (key, problem) = if self.sample.is_some_and(|share| !(share > 0.0 && share <= 1.0)) {
             ("sample", "`sample` is a share of the keys, above 0 and at most 1, such as 0.1")
-        } else if self.sample.is_some()
-            && !self.rules.iter().all(|rule| matches!(rule, Rule::Unique { .. }))
-        {
+        } else if self.sample.is_some() && !self.rules.iter().all(|rule| matches!(rule, Rule::Unique { .. })) {
             ("sample", "`sample` goes with `unique` alone; give that rule a #[validate] of its own")
         } else if self.at.is_some() && !on_entity {
             ("at", "`at` judges a whole stored entity; move this rule to the entity")
         } else if self.at.is_some() && !matches!(action, OnFail::Fail | OnFail::Warn) {
             ("on_fail", "a rule with `at` can only report; use `fail` or `warn`")
         } else if self.constraint && (!on_entity || self.at.is_some()) {
-            (
-                "constraint",
-                "a constraint binds every write to a table; put it on the entity, without `at`",
-            )
+            ("constraint", "a constraint binds every write to a table; put it on the entity, without `at`")
         } else if self.constraint && !self.rules.iter().all(storable) {
             (
                 "constraint",
@@ -171,9 +158,7 @@ impl Tolerance {
     pub fn allows(self, failed: u64, judged: u64) -> bool {
         match self {
             Self::Rows(rows) => failed <= rows,
-            Self::PerBillion(share) => {
-                u128::from(failed) * 1_000_000_000 <= u128::from(share) * u128::from(judged)
-            }
+            Self::PerBillion(share) => u128::from(failed) * 1_000_000_000 <= u128::from(share) * u128::from(judged),
         }
     }
 }
@@ -185,13 +170,8 @@ impl FromStr for Tolerance {
         let percent = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
         match (text.parse(), percent) {
             (Ok(rows), _) => Ok(Self::Rows(rows)),
-            (_, Some(percent @ 0.0..=100.0)) => {
-                Ok(Self::PerBillion((percent * 1e7).round() as u64))
-            }
-            _ => {
-                Err("write a number of rows, such as 10, or a percentage up to 100, such as \"5%\""
-                    .into())
-            }
+            (_, Some(percent @ 0.0..=100.0)) => Ok(Self::PerBillion((percent * 1e7).round() as u64)),
+            _ => Err("write a number of rows, such as 10, or a percentage up to 100, such as \"5%\"".into()),
         }
     }
 }

@@ -119,8 +119,7 @@ pub const fn column(shape: &Shape, name: &str, need: Need) -> Option<Mistake> {
 pub const fn reference(from: &Shape, name: &str, to: &Shape, target: &str) -> Option<Mistake> {
     match (find(from, name), find(to, target)) {
         (Some(a), Some(b)) if a.family() as u8 != b.family() as u8 => {
-            let mut mistake =
-                Mistake::new(&["`", name, "` holds ", a.family().plural(), ", but `"]);
+            let mut mistake = Mistake::new(&["`", name, "` holds ", a.family().plural(), ", but `"]);
             mistake.push(&[target, "` of `", to.id, "` holds ", b.family().plural()]);
             mistake.push(&["; give both the same type"]);
             Some(mistake)
@@ -132,9 +131,7 @@ pub const fn reference(from: &Shape, name: &str, to: &Shape, target: &str) -> Op
 /// Checks a field's type beyond what its trait bound can say.
 pub const fn field(ty: Type) -> Option<Mistake> {
     match ty {
-        Type::Decimal(precision, scale)
-            if precision == 0 || precision > 38 || scale > precision =>
-        {
+        Type::Decimal(precision, scale) if precision == 0 || precision > 38 || scale > precision => {
             Some(Mistake::new(&["in `Decimal<P, S>`, P must be from 1 to 38, and S at most P"]))
         }
         Type::List { item, .. } => field(*item),
@@ -145,9 +142,7 @@ pub const fn field(ty: Type) -> Option<Mistake> {
 /// Checks that a pipe may write its output, and in the way it asks to.
 pub const fn output(shape: &Shape, write: Option<Write>, incremental: bool) -> Option<Mistake> {
     let problem = match (shape.role, write) {
-        (Role::Source, _) => {
-            "is a source, which is read and never written; name a table or a view as the output"
-        }
+        (Role::Source, _) => "is a source, which is read and never written; name a table or a view as the output",
         (Role::View, _) if write.is_some() || incremental => {
             "is a view, which is not stored; remove `write` and `incremental`, or make it a table"
         }

@@ -125,9 +125,7 @@ impl Arg {
     /// Refuses a key that belongs to streams.
     pub fn not_built(&self) -> Error {
         let key = self.key().unwrap_or_default();
-        self.error(format!(
-            "`{key}` belongs to streams, which this version of Kindling does not have"
-        ))
+        self.error(format!("`{key}` belongs to streams, which this version of Kindling does not have"))
     }
 
     /// The value of `key = value`.
@@ -179,10 +177,7 @@ impl Arg {
     }
 
     /// The pairs of `key(a = "x", "b" = "y")`, each with its key passed through `check`.
-    pub fn pairs(
-        &self,
-        check: fn(&str) -> std::result::Result<(), String>,
-    ) -> Result<BTreeMap<String, String>> {
+    pub fn pairs(&self, check: fn(&str) -> std::result::Result<(), String>) -> Result<BTreeMap<String, String>> {
         let mut pairs = BTreeMap::new();
         for arg in self.args()? {
             let key = arg.head.name()?.text;

@@ -201,10 +201,7 @@ impl EntityRef {
     /// The entity that goes by the parameter name `name`.
     pub fn from_parameter(name: &Name) -> Result<Self> {
         let mut ident: Ident = syn::parse_str(&struct_name(&name.text)).map_err(|_| {
-            Error::new(
-                name.span,
-                format!("`{}` names no entity; `raw_orders` would name `RawOrders`", name.text),
-            )
+            Error::new(name.span, format!("`{}` names no entity; `raw_orders` would name `RawOrders`", name.text))
         })?;
         ident.set_span(name.span);
         Ok(Self::from_path(&ident.into()))

@@ -105,9 +105,7 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
         _ => Place::Written,
     };
     let Columns { list, mut asserts } = fields::columns(&item.fields, &item.generics, place)?;
-    for key in
-        entity.merge_columns.iter().chain(&entity.partition_columns).chain(&entity.sequence_by)
-    {
+    for key in entity.merge_columns.iter().chain(&entity.partition_columns).chain(&entity.sequence_by) {
         asserts.extend(emit::assert_column(&this, key, Need::KEY));
     }
 
@@ -116,21 +114,14 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
         let validate = Validate::on_entity(attr, &this, matches!(entity.kind, Kind::Table))?;
         asserts.extend(validate.asserts(&this, &[]));
         if validate.in_flow() {
-            depths.extend(
-                validate.entities().filter(|other| other.name != this.name).map(EntityRef::depth),
-            );
+            depths.extend(validate.entities().filter(|other| other.name != this.name).map(EntityRef::depth));
         }
         validations.push(validate.emit());
     }
 
     let registry = emit::registry();
     let (role, by, kind, produced) = match &entity.kind {
-        Kind::Table => (
-            quote!(Table),
-            quote!(Piped),
-            quote!(Table { path: ::core::option::Option::None }),
-            None,
-        ),
+        Kind::Table => (quote!(Table), quote!(Piped), quote!(Table { path: ::core::option::Option::None }), None),
         Kind::View => {
             let fields = fields!(entity.{cache});
             (quote!(View), quote!(Piped), quote!(View { #fields }), None)
@@ -145,20 +136,15 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
                     const PIPES_MUST_NOT_FORM_A_CYCLE: usize = <#ident as __k::Declared>::RULES_MUST_NOT_FORM_A_CYCLE;
                 }
             };
-            (
-                quote!(Source),
-                quote!(Outside),
-                quote!(Source(__k::Source { #fields })),
-                Some(produced),
-            )
+            (quote!(Source), quote!(Outside), quote!(Source(__k::Source { #fields })), Some(produced))
         }
     };
     let id = &entity.id;
-    let (keyed, partitioned) =
-        (!entity.merge_columns.is_empty(), !entity.partition_columns.is_empty());
+    let (keyed, partitioned) = (!entity.merge_columns.is_empty(), !entity.partition_columns.is_empty());
     let description = item::description(&item.attrs);
     let derived = fields!(description, validations);
-    let given = fields!(entity.{name, tags, merge_columns, partition_columns, sequence_by, on_drift, full_refresh, properties});
+    let given =
+        fields!(entity.{name, tags, merge_columns, partition_columns, sequence_by, on_drift, full_refresh, properties});
     let register = this.id();
     let submit = emit::submit(quote!(#register;));
     Ok(quote! {
@@ -191,12 +177,8 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
     for (key, arg) in &args {
         match key.as_str() {
             "id" => entity.id = parse_id(arg, item)?,
-            "csv" | "json" | "parquet" | "delta" | "view"
-                if !matches!(entity.kind, Kind::Table) =>
-            {
-                return Err(
-                    arg.error("an entity is one source or one view; remove this or the other")
-                );
+            "csv" | "json" | "parquet" | "delta" | "view" if !matches!(entity.kind, Kind::Table) => {
+                return Err(arg.error("an entity is one source or one view; remove this or the other"));
             }
             "csv" | "json" | "parquet" | "delta" => entity.kind = parse_source(arg)?,
             "view" if arg.flag()? => entity.kind = Kind::View,
@@ -230,9 +212,7 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
                 "partition_columns" | "sequence_by" | "on_drift" | "full_refresh" | "properties",
                 Kind::View | Kind::Source { .. },
             ) => "a table that a pipe writes",
-            ("sequence_by", _) if entity.merge_columns.is_empty() => {
-                "a table with a key; add `merge_columns = …`"
-            }
+            ("sequence_by", _) if entity.merge_columns.is_empty() => "a table with a key; add `merge_columns = …`",
             _ => continue,
         };
         return Err(arg.error(format!("`{key}` is for {needs}")));
@@ -246,9 +226,7 @@ fn parse_id(arg: &Arg, item: &ItemStruct) -> Result<String> {
     id.parse::<EntityId>().map_err(|problem| value.error(problem))?;
     let expected = struct_name(&id);
     if item.ident != expected {
-        let message = format!(
-            "the struct of `{id}` must be named `{expected}`, which is how a parameter finds it"
-        );
+        let message = format!("the struct of `{id}` must be named `{expected}`, which is how a parameter finds it");
         return Err(Error::new(item.ident.span(), message));
     }
     Ok(id)
@@ -270,14 +248,8 @@ fn parse_source(arg: &Arg) -> Result<Kind> {
                     let value = option.value()?;
                     let values = value.items().iter().map(|item| Ok(item.literal()?.to_string()));
                     let values = values.collect::<Result<Vec<_>>>()?;
-                    let guilty = if ReadOptions::keys(format).contains(&key.as_str()) {
-                        value
-                    } else {
-                        &option.head
-                    };
-                    ReadOptions::default()
-                        .set(format, &key, &values)
-                        .map_err(|problem| guilty.error(problem))?;
+                    let guilty = if ReadOptions::keys(format).contains(&key.as_str()) { value } else { &option.head };
+                    ReadOptions::default().set(format, &key, &values).map_err(|problem| guilty.error(problem))?;
                     options.push((key, values));
                 }
             }
@@ -285,8 +257,6 @@ fn parse_source(arg: &Arg) -> Result<Kind> {
     }
     match path.filter(|path| !path.is_empty()) {
         Some(path) => Ok(Kind::Source { format, path, options }),
-        None => Err(arg.error(format!(
-            "a source needs a path; write `{format} = \"…\"` or `{format}(path = \"…\")`"
-        ))),
+        None => Err(arg.error(format!("a source needs a path; write `{format} = \"…\"` or `{format}(path = \"…\")`"))),
     }
 }

@@ -26,10 +26,7 @@ pub struct Columns {
 
 pub fn columns(fields: &Fields, generics: &Generics, place: Place) -> Result<Columns> {
     if !generics.params.is_empty() {
-        return Err(Error::new_spanned(
-            generics,
-            "columns need fixed types; remove the generic parameters",
-        ));
+        return Err(Error::new_spanned(generics, "columns need fixed types; remove the generic parameters"));
     }
     if let Fields::Unnamed(fields) = fields {
         return Err(Error::new_spanned(fields, "columns need names; write `{ name: Type }`"));
@@ -98,8 +95,7 @@ pub fn record(input: DeriveInput) -> TokenStream {
     let ident = &input.ident;
     let columns = match &input.data {
         Data::Struct(data) if !data.fields.is_empty() => {
-            columns(&data.fields, &input.generics, Place::Record)
-                .map(|columns| (columns, &data.fields))
+            columns(&data.fields, &input.generics, Place::Record).map(|columns| (columns, &data.fields))
         }
         _ => Err(Error::new(ident.span(), "a record is a struct with at least one named field")),
     };
@@ -107,10 +103,7 @@ pub fn record(input: DeriveInput) -> TokenStream {
         Ok((Columns { list, asserts }, fields)) => {
             // Nothing else reads the fields, and a derive cannot silence that lint on its item.
             let fields = fields.iter().map(|field| &field.ident);
-            (
-                list,
-                quote!(#asserts #[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#fields,)*); }),
-            )
+            (list, quote!(#asserts #[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#fields,)*); }))
         }
         Err(error) => (quote!(&[]), error.into_compile_error()),
     };

@@ -45,8 +45,7 @@ pub fn expand(name: &'static str, args: TokenStream, tokens: TokenStream) -> Tok
         Item::Fn(mut item) => {
             let (attrs, imports) = gather(first, &mut item.attrs);
             let generated = if attrs.iter().all(|attr| attr.name.ends_with("_transform")) {
-                transform::expand_standalone(&attrs, &item)
-                    .unwrap_or_else(Error::into_compile_error)
+                transform::expand_standalone(&attrs, &item).unwrap_or_else(Error::into_compile_error)
             } else {
                 pipe::expand(&attrs, &item)
             };
@@ -73,8 +72,7 @@ fn gather(first: Attr, attributes: &mut Vec<Attribute>) -> (Vec<Attr>, TokenStre
         let path = attribute.path();
         let ours = path.segments.len() == 1 || path.segments[0].ident == "kindling";
         let last = path.segments.last().filter(|_| ours);
-        let Some(name) = NAMES.into_iter().find(|name| last.is_some_and(|last| last.ident == name))
-        else {
+        let Some(name) = NAMES.into_iter().find(|name| last.is_some_and(|last| last.ident == name)) else {
             return true;
         };
         let tokens = match &attribute.meta {
@@ -89,27 +87,16 @@ fn gather(first: Attr, attributes: &mut Vec<Attribute>) -> (Vec<Attr>, TokenStre
 }
 
 /// The one attribute that says what the item is. Of the others, only `companions` may be there.
-pub fn main_attr<'a>(
-    attrs: &'a [Attr],
-    name: &str,
-    companions: &[&str],
-    example: &str,
-) -> Result<&'a Attr> {
-    if let Some(stray) =
-        attrs.iter().find(|attr| attr.name != name && !companions.contains(&attr.name))
-    {
+pub fn main_attr<'a>(attrs: &'a [Attr], name: &str, companions: &[&str], example: &str) -> Result<&'a Attr> {
+    if let Some(stray) = attrs.iter().find(|attr| attr.name != name && !companions.contains(&attr.name)) {
         let place = if stray.name == "entity" { "a struct" } else { "a function" };
         return Err(stray.error(format!("#[{}] goes on {place}", stray.name)));
     }
     let mut found = attrs.iter().filter(|attr| attr.name == name);
     match (found.next(), found.next()) {
         (Some(attr), None) => Ok(attr),
-        (_, Some(second)) => {
-            Err(second.error(format!("#[{name}] is given twice; join them into one")))
-        }
-        (None, _) => {
-            Err(attrs[0].error(format!("#[{}] needs `{example}` beside it", attrs[0].name)))
-        }
+        (_, Some(second)) => Err(second.error(format!("#[{name}] is given twice; join them into one"))),
+        (None, _) => Err(attrs[0].error(format!("#[{}] needs `{example}` beside it", attrs[0].name))),
     }
 }
 
@@ -117,9 +104,7 @@ pub fn main_attr<'a>(
 pub fn description(attributes: &[Attribute]) -> Option<String> {
     let lines = attributes.iter().filter_map(|attribute| match &attribute.meta {
         Meta::NameValue(doc) if doc.path.is_ident("doc") => match &doc.value {
-            syn::Expr::Lit(syn::ExprLit { lit: syn::Lit::Str(line), .. }) => {
-                Some(line.value().trim().to_owned())
-            }
+            syn::Expr::Lit(syn::ExprLit { lit: syn::Lit::Str(line), .. }) => Some(line.value().trim().to_owned()),
             _ => None,
         },
         _ => None,

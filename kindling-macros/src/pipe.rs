@@ -18,18 +18,8 @@ use crate::signature::{self, Input};
 use crate::transform::Transforms;
 use crate::validate::Validate;
 
-const KEYS: [&str; 10] = [
-    "output",
-    "id",
-    "name",
-    "tags",
-    "retries",
-    "timeout",
-    "after",
-    "write",
-    "incremental",
-    "on_change",
-];
+const KEYS: [&str; 10] =
+    ["output", "id", "name", "tags", "retries", "timeout", "after", "write", "incremental", "on_change"];
 
 #[derive(Default)]
 struct Declaration<'a> {
@@ -66,12 +56,9 @@ pub fn expand(attrs: &[Attr], item: &ItemFn) -> TokenStream {
 /// Finds `output = Entity` among arguments that may not parse as a whole.
 fn salvage_output(attr: &Attr) -> Option<syn::Path> {
     let tokens: Vec<TokenTree> = attr.tokens.clone().into_iter().collect();
-    let mut args =
-        tokens.split(|token| matches!(token, TokenTree::Punct(comma) if comma.as_char() == ','));
+    let mut args = tokens.split(|token| matches!(token, TokenTree::Punct(comma) if comma.as_char() == ','));
     args.find_map(|arg| match arg {
-        [TokenTree::Ident(key), _, path @ ..] if key == "output" => {
-            syn::parse2(path.iter().cloned().collect()).ok()
-        }
+        [TokenTree::Ident(key), _, path @ ..] if key == "output" => syn::parse2(path.iter().cloned().collect()).ok(),
         _ => None,
     })
 }
@@ -81,15 +68,9 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
     let attr = item::main_attr(attrs, "pipe", &companions, "#[pipe(output = Entity)]")?;
     let (inputs, function) = signature::parse(&item.sig)?;
     let pipe = parse(attr, item, &inputs)?;
-    let output = pipe
-        .output
-        .as_ref()
-        .ok_or_else(|| attr.error("a pipe needs an output; add `output = Entity`"))?;
-    let mut needs: Vec<EntityRef> =
-        inputs.iter().map(|input| &input.entity).chain(&pipe.after).cloned().collect();
-    if let Some(own) =
-        needs.iter().find(|need| args::path_text(&need.path) == args::path_text(&output.path))
-    {
+    let output = pipe.output.as_ref().ok_or_else(|| attr.error("a pipe needs an output; add `output = Entity`"))?;
+    let mut needs: Vec<EntityRef> = inputs.iter().map(|input| &input.entity).chain(&pipe.after).cloned().collect();
+    if let Some(own) = needs.iter().find(|need| args::path_text(&need.path) == args::path_text(&output.path)) {
         return Err(Error::new(
             own.span,
             "a pipe cannot depend on its own output; to update what is stored, use `write = merge`",
@@ -124,8 +105,7 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
         let inputs: Vec<_> = inputs.iter().collect();
         let after: Vec<_> = pipe.after.iter().map(EntityRef::id).collect();
         let (output, write) = (output.id(), pipe.write.map(|(write, _)| write));
-        let incremental =
-            pipe.incremental.as_ref().map(|incremental| incremental.emit(pipe.on_change));
+        let incremental = pipe.incremental.as_ref().map(|incremental| incremental.emit(pipe.on_change));
         let (description, builtins) = (item::description(&item.attrs), &transforms.builtins);
         [
             fields!(inputs, after, output, write, incremental, description, validations, builtins),
@@ -152,23 +132,16 @@ fn parse<'a>(attr: &Attr, item: &ItemFn, inputs: &'a [Input]) -> Result<Declarat
             "output" => pipe.output = Some(EntityRef::from_path(arg.value()?.path()?)),
             "id" => {
                 pipe.id = arg.value()?.text()?;
-                if pipe.id.is_empty()
-                    || !pipe.id.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c))
-                {
-                    return Err(arg
-                        .value()?
-                        .error("a pipe's id is made of letters, digits, `_`, `-` and `.`"));
+                if pipe.id.is_empty() || !pipe.id.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
+                    return Err(arg.value()?.error("a pipe's id is made of letters, digits, `_`, `-` and `.`"));
                 }
             }
             "name" => pipe.name = Some(arg.value()?.text()?),
             "tags" => pipe.tags = arg.pairs(|_| Ok(()))?,
-            "retries" => {
-                pipe.retries = arg.value()?.number("a number of further attempts, such as 3")?
-            }
+            "retries" => pipe.retries = arg.value()?.number("a number of further attempts, such as 3")?,
             "timeout" => pipe.timeout = Some(arg.value()?.duration()?),
             "after" => {
-                let entities =
-                    arg.value()?.items().iter().map(|item| Ok(EntityRef::from_path(item.path()?)));
+                let entities = arg.value()?.items().iter().map(|item| Ok(EntityRef::from_path(item.path()?)));
                 pipe.after = entities.collect::<Result<_>>()?;
             }
             "write" => pipe.write = Some((arg.value()?.word()?, arg.value()?.span())),
@@ -206,39 +179,33 @@ fn parse_incremental<'a>(arg: &Arg, inputs: &'a [Input]) -> Result<Incremental<'
         (None, [only]) => only,
         (None, []) => return Err(arg.error("an incremental pipe needs an input")),
         (None, [first, ..]) => {
-            return Err(arg.error(format!(
-                "say which input is incremental, such as `incremental = {}`",
-                first.name.text
-            )));
+            return Err(
+                arg.error(format!("say which input is incremental, such as `incremental = {}`", first.name.text))
+            );
         }
     };
     Ok(Incremental { input, column, lookback })
 }
 
 /// The input that a `#[validate]` judges, or `None` for the output.
-fn judged_input<'a>(
-    attr: &Attr,
-    on: Option<&Name>,
-    inputs: &'a [Input],
-) -> Result<Option<&'a Input>> {
+fn judged_input<'a>(attr: &Attr, on: Option<&Name>, inputs: &'a [Input]) -> Result<Option<&'a Input>> {
     match on {
         Some(name) if name.text == "output" => Ok(None),
         Some(name) => find_input(name, inputs, Some("output")).map(Some),
         None if inputs.len() <= 1 => Ok(inputs.first()),
         None => {
             let choices = quoted(inputs.iter().map(|input| format!("on = {}", input.name.text)));
-            Err(attr.error(format!("this pipe has several inputs, so say what is judged: add {choices} or `on = output`")))
+            Err(attr
+                .error(format!("this pipe has several inputs, so say what is judged: add {choices} or `on = output`")))
         }
     }
 }
 
 fn find_input<'a>(name: &Name, inputs: &'a [Input], other: Option<&str>) -> Result<&'a Input> {
-    inputs.iter().find(|input| input.name.text == name.text.trim_start_matches('_')).ok_or_else(
-        || {
-            let known = inputs.iter().map(|input| input.name.text.as_str()).chain(other);
-            Error::new(name.span, unknown("parameter", &name.text, known))
-        },
-    )
+    inputs.iter().find(|input| input.name.text == name.text.trim_start_matches('_')).ok_or_else(|| {
+        let known = inputs.iter().map(|input| input.name.text.as_str()).chain(other);
+        Error::new(name.span, unknown("parameter", &name.text, known))
+    })
 }
 
 impl Declaration<'_> {
@@ -251,15 +218,12 @@ impl Declaration<'_> {
             let shape = input.entity.shape();
             asserts.extend(emit::assert(input.name.span, quote!(incremental(#shape))));
             let need = match lookback {
-                Some(_) => Need {
-                    families: &[Family::Date, Family::Timestamp],
-                    but: "a `lookback` needs dates or timestamps",
-                },
+                Some(_) => {
+                    Need { families: &[Family::Date, Family::Timestamp], but: "a `lookback` needs dates or timestamps" }
+                }
                 None => Need::KEY,
             };
-            asserts.extend(
-                column.iter().map(|column| emit::assert_column(&input.entity, column, need)),
-            );
+            asserts.extend(column.iter().map(|column| emit::assert_column(&input.entity, column, need)));
         }
         asserts
     }

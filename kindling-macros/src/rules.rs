@@ -26,14 +26,7 @@ pub struct ParsedRule {
 
 impl ParsedRule {
     fn new(rule: Rule, columns: Vec<Name>) -> Self {
-        Self {
-            rule,
-            columns,
-            sql_columns: Vec::new(),
-            entities: Vec::new(),
-            target: None,
-            function: None,
-        }
+        Self { rule, columns, sql_columns: Vec::new(), entities: Vec::new(), target: None, function: None }
     }
 }
 
@@ -44,17 +37,11 @@ pub fn parse(key: &str, arg: &Arg, own: &EntityRef) -> Result<Vec<ParsedRule>> {
     let rows = || arg.value()?.number("a number of rows");
     let parsed = match key {
         "not_null" => {
-            let each = |name: Name| {
-                ParsedRule::new(Rule::NotNull { column: name.text.clone() }, vec![name])
-            };
+            let each = |name: Name| ParsedRule::new(Rule::NotNull { column: name.text.clone() }, vec![name]);
             return Ok(arg.columns()?.into_iter().map(each).collect());
         }
-        "unique" => {
-            ParsedRule::new(Rule::Unique { columns: texts(&arg.columns()?) }, arg.columns()?)
-        }
-        "has_columns" => {
-            ParsedRule::new(Rule::HasColumns { columns: texts(&arg.columns()?) }, arg.columns()?)
-        }
+        "unique" => ParsedRule::new(Rule::Unique { columns: texts(&arg.columns()?) }, arg.columns()?),
+        "has_columns" => ParsedRule::new(Rule::HasColumns { columns: texts(&arg.columns()?) }, arg.columns()?),
         "expect" => ParsedRule {
             sql_columns: sql_text::expression_columns(arg.value()?)?,
             ..plain(Rule::Expect { sql: arg.value()?.text()? })
@@ -62,11 +49,7 @@ pub fn parse(key: &str, arg: &Arg, own: &EntityRef) -> Result<Vec<ParsedRule>> {
         "rule" | "custom" => {
             let path = arg.value()?.path()?;
             let function = args::path_text(path);
-            let rule = if key == "rule" {
-                Rule::Predicate { function }
-            } else {
-                Rule::Custom { function }
-            };
+            let rule = if key == "rule" { Rule::Predicate { function } } else { Rule::Custom { function } };
             ParsedRule { function: Some(path.clone()), ..plain(rule) }
         }
         "min_rows" => plain(Rule::MinRows { rows: rows()? }),
@@ -79,10 +62,7 @@ pub fn parse(key: &str, arg: &Arg, own: &EntityRef) -> Result<Vec<ParsedRule>> {
         "sql" => {
             let tables = sql_text::query_tables(arg.value()?)?;
             let entities = tables.iter().map(EntityRef::from_parameter).collect::<Result<_>>()?;
-            ParsedRule {
-                entities,
-                ..plain(Rule::Sql { query: arg.value()?.text()?, entities: Vec::new() })
-            }
+            ParsedRule { entities, ..plain(Rule::Sql { query: arg.value()?.text()?, entities: Vec::new() }) }
         }
         _ => return parse_call(key, arg, own),
     };
@@ -129,11 +109,8 @@ fn parse_call(key: &str, arg: &Arg, own: &EntityRef) -> Result<Vec<ParsedRule>> 
             }
             "references" => {
                 let (other, field) = parse_target(second()?, own)?;
-                let rule = Rule::References {
-                    column,
-                    entity: EntityId::checked(&other.name),
-                    target: field.text.clone(),
-                };
+                let rule =
+                    Rule::References { column, entity: EntityId::checked(&other.name), target: field.text.clone() };
                 (entities, target) = (vec![other], Some(field));
                 rule
             }
@@ -158,10 +135,7 @@ fn parse_range(column: String, args: &[Arg]) -> Result<Rule> {
             "max" | "lt" => &mut upper,
             _ => return Err(arg.unknown("bound", &["min", "max", "gt", "lt"])),
         };
-        let bound = Bound {
-            value: arg.value()?.literal()?.clone(),
-            strict: matches!(key.as_str(), "gt" | "lt"),
-        };
+        let bound = Bound { value: arg.value()?.literal()?.clone(), strict: matches!(key.as_str(), "gt" | "lt") };
         if end.replace(bound).is_some() {
             return Err(arg.error("this end of the range is already given; remove one"));
         }
@@ -189,10 +163,7 @@ fn parse_target(value: &Value, own: &EntityRef) -> Result<(EntityRef, Name)> {
     let [entity @ .., last, field] = segments.as_slice() else {
         return Err(value.error("name the entity and its column: `Other::column`"));
     };
-    let entity = Path {
-        leading_colon: path.leading_colon,
-        segments: entity.iter().chain([last]).cloned().collect(),
-    };
+    let entity = Path { leading_colon: path.leading_colon, segments: entity.iter().chain([last]).cloned().collect() };
     let entity = if entity.is_ident("Self") { own.clone() } else { EntityRef::from_path(&entity) };
     Ok((entity, Name { text: field.ident.unraw().to_string(), span: field.ident.span() }))
 }
@@ -212,14 +183,10 @@ impl Emit for ParsedRule {
             Rule::OneOf { column, values } => (quote!(OneOf), fields!(column, values)),
             Rule::Matches { column, pattern } => (quote!(Matches), fields!(column, pattern)),
             Rule::Length { column, min, max } => (quote!(Length), fields!(column, min, max)),
-            Rule::References { column, target, .. } => {
-                (quote!(References), fields!(column, entity, target))
-            }
+            Rule::References { column, target, .. } => (quote!(References), fields!(column, entity, target)),
             Rule::Unique { columns } => (quote!(Unique), fields!(columns)),
             Rule::Expect { sql } => (quote!(Expect), fields!(sql)),
-            Rule::Predicate { function } => {
-                (quote!(Predicate), register(quote!(predicate), function))
-            }
+            Rule::Predicate { function } => (quote!(Predicate), register(quote!(predicate), function)),
             Rule::MinRows { rows } => (quote!(MinRows), fields!(rows)),
             Rule::MaxRows { rows } => (quote!(MaxRows), fields!(rows)),
             Rule::HasColumns { columns } => (quote!(HasColumns), fields!(columns)),

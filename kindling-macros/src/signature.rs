@@ -4,9 +4,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{
-    Error, FnArg, GenericArgument, Ident, Pat, PathArguments, Result, ReturnType, Signature, Type,
-};
+use syn::{Error, FnArg, GenericArgument, Ident, Pat, PathArguments, Result, ReturnType, Signature, Type};
 
 use crate::args::Name;
 use crate::emit::EntityRef;
@@ -21,22 +19,13 @@ pub struct Input {
 
 /// Returns the function's inputs, and the expression for its `PipeFunction`.
 pub fn parse(signature: &Signature) -> Result<(Vec<Input>, TokenStream)> {
-    if let Some(generic) = signature
-        .generics
-        .params
-        .iter()
-        .find(|param| !matches!(param, syn::GenericParam::Lifetime(_)))
+    if let Some(generic) =
+        signature.generics.params.iter().find(|param| !matches!(param, syn::GenericParam::Lifetime(_)))
     {
-        return Err(Error::new_spanned(
-            generic,
-            "a pipe cannot be generic; call a generic function from it",
-        ));
+        return Err(Error::new_spanned(generic, "a pipe cannot be generic; call a generic function from it"));
     }
     let ReturnType::Type(_, returned) = &signature.output else {
-        return Err(Error::new(
-            signature.ident.span(),
-            "a pipe returns its rows; add `-> Result<DataFrame>`",
-        ));
+        return Err(Error::new(signature.ident.span(), "a pipe returns its rows; add `-> Result<DataFrame>`"));
     };
     let cx = Ident::new("__cx", Span::call_site());
     let (mut inputs, mut arguments) = (Vec::<Input>::new(), Vec::new());
@@ -50,11 +39,7 @@ pub fn parse(signature: &Signature) -> Result<(Vec<Input>, TokenStream)> {
                 continue;
             }
             ty if is_named(ty, "DataFrame") => false,
-            ty if is_named(ty, "Option")
-                && argument(ty).is_some_and(|ty| is_named(ty, "DataFrame")) =>
-            {
-                true
-            }
+            ty if is_named(ty, "Option") && argument(ty).is_some_and(|ty| is_named(ty, "DataFrame")) => true,
             ty => {
                 return Err(Error::new_spanned(
                     ty,
@@ -71,16 +56,9 @@ pub fn parse(signature: &Signature) -> Result<(Vec<Input>, TokenStream)> {
         let text = pattern.ident.unraw().to_string().trim_start_matches('_').to_owned();
         let name = Name { text: text.clone(), span: pattern.ident.span() };
         if inputs.iter().any(|input| input.name.text == text) {
-            return Err(Error::new(
-                name.span,
-                format!("`{text}` is read twice; take it once, and clone it"),
-            ));
+            return Err(Error::new(name.span, format!("`{text}` is read twice; take it once, and clone it")));
         }
-        arguments.push(if optional {
-            quote!(#cx.input(#text).ok())
-        } else {
-            quote!(#cx.input(#text)?)
-        });
+        arguments.push(if optional { quote!(#cx.input(#text).ok()) } else { quote!(#cx.input(#text)?) });
         inputs.push(Input { entity: EntityRef::from_parameter(&name)?, name, optional });
     }
 

@@ -30,11 +30,8 @@ pub fn expand(input: TokenStream) -> Result<TokenStream> {
         if names.contains(&name) {
             continue;
         }
-        let named = || {
-            arguments
-                .iter()
-                .position(|given| given.name.as_ref().is_some_and(|ident| ident.unraw() == name))
-        };
+        let named =
+            || arguments.iter().position(|given| given.name.as_ref().is_some_and(|ident| ident.unraw() == name));
         let value = match (position.or_else(named).and_then(|at| arguments.get_mut(at)), position) {
             (Some(argument), _) => {
                 argument.used = true;
@@ -45,9 +42,12 @@ pub fn expand(input: TokenStream) -> Result<TokenStream> {
                 return Err(error("a `{}` has no argument; name a variable inside it".into()));
             }
             (None, None) => {
-                let mut variable = syn::parse_str::<Ident>(&name).or_else(|_| syn::parse_str(&format!("r#{name}"))).map_err(|_| {
-                    error(format!("`{{{name}}}` must hold a variable's name; for a brace of SQL's own, write `{{{{`"))
-                })?;
+                let mut variable =
+                    syn::parse_str::<Ident>(&name).or_else(|_| syn::parse_str(&format!("r#{name}"))).map_err(|_| {
+                        error(format!(
+                            "`{{{name}}}` must hold a variable's name; for a brace of SQL's own, write `{{{{`"
+                        ))
+                    })?;
                 variable.set_span(template.span());
                 quote!(#variable)
             }
@@ -66,15 +66,12 @@ pub fn expand(input: TokenStream) -> Result<TokenStream> {
         text += &format!("\"{}\"{piece}", names[*slot]);
     }
     sql_text::query(&text, template.span())?;
-    Ok(
-        quote!(::kindling::__private::sql(&[#(#pieces),*], &[#(#slots),*], ::std::vec![#(#values),*])),
-    )
+    Ok(quote!(::kindling::__private::sql(&[#(#pieces),*], &[#(#slots),*], ::std::vec![#(#values),*])))
 }
 
 fn parse(input: ParseStream) -> Result<(LitStr, Vec<Argument>)> {
-    let template = input
-        .parse()
-        .map_err(|error| Error::new(error.span(), "`sql!` takes its query as a string literal"))?;
+    let template =
+        input.parse().map_err(|error| Error::new(error.span(), "`sql!` takes its query as a string literal"))?;
     let mut arguments = Vec::new();
     while !input.is_empty() {
         input.parse::<Token![,]>()?;
@@ -94,34 +91,28 @@ fn parse(input: ParseStream) -> Result<(LitStr, Vec<Argument>)> {
 /// Cuts the text at its `{holes}`, except inside SQL's quotes and comments. There is one more
 /// piece than there are holes.
 fn split(template: &str) -> std::result::Result<(Vec<String>, Vec<String>), String> {
-    const VERBATIM: [(&str, &str); 5] =
-        [("'", "'"), ("\"", "\""), ("`", "`"), ("--", "\n"), ("/*", "*/")];
+    const VERBATIM: [(&str, &str); 5] = [("'", "'"), ("\"", "\""), ("`", "`"), ("--", "\n"), ("/*", "*/")];
     let (mut pieces, mut holes, mut piece) = (Vec::new(), Vec::new(), String::new());
     let mut rest = template;
     while let Some(first) = rest.chars().next() {
-        let taken =
-            if let Some((open, close)) = VERBATIM.iter().find(|(open, _)| rest.starts_with(open)) {
-                let end = rest[open.len()..]
-                    .find(close)
-                    .map_or(rest.len(), |at| open.len() + at + close.len());
-                piece += &rest[..end];
-                end
-            } else if rest.starts_with("{{") || rest.starts_with("}}") {
-                piece.push(first);
-                2
-            } else if first == '{' {
-                let end = rest
-                    .find('}')
-                    .ok_or("a `{` is never closed; for a brace of SQL's own, write `{{`")?;
-                holes.push(rest[1..end].trim().to_owned());
-                pieces.push(std::mem::take(&mut piece));
-                end + 1
-            } else if first == '}' {
-                return Err("a `}` closes nothing; for a brace of SQL's own, write `}}`".into());
-            } else {
-                piece.push(first);
-                first.len_utf8()
-            };
+        let taken = if let Some((open, close)) = VERBATIM.iter().find(|(open, _)| rest.starts_with(open)) {
+            let end = rest[open.len()..].find(close).map_or(rest.len(), |at| open.len() + at + close.len());
+            piece += &rest[..end];
+            end
+        } else if rest.starts_with("{{") || rest.starts_with("}}") {
+            piece.push(first);
+            2
+        } else if first == '{' {
+            let end = rest.find('}').ok_or("a `{` is never closed; for a brace of SQL's own, write `{{`")?;
+            holes.push(rest[1..end].trim().to_owned());
+            pieces.push(std::mem::take(&mut piece));
+            end + 1
+        } else if first == '}' {
+            return Err("a `}` closes nothing; for a brace of SQL's own, write `}}`".into());
+        } else {
+            piece.push(first);
+            first.len_utf8()
+        };
         rest = &rest[taken..];
     }
     pieces.push(piece);

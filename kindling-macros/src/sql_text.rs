@@ -36,14 +36,12 @@ pub fn expression_columns(value: &Value) -> Result<Vec<ColumnPath>> {
     };
     let names = Names::of(&parse().map_err(|error| invalid(value.span(), error))?);
     if names.queries > 0 {
-        return Err(value.error(
-            "this SQL sees one row at a time, so it cannot hold a query; use `references` or `sql`",
-        ));
+        return Err(
+            value.error("this SQL sees one row at a time, so it cannot hold a query; use `references` or `sql`")
+        );
     }
     let columns = names.columns.into_iter().filter(|path| !names.bound.contains(&path[0]));
-    let spanned = |path: Vec<String>| {
-        path.into_iter().map(|text| Name { text, span: value.span() }).collect()
-    };
+    let spanned = |path: Vec<String>| path.into_iter().map(|text| Name { text, span: value.span() }).collect();
     Ok(columns.map(|path| ColumnPath(spanned(path))).collect())
 }
 
@@ -56,14 +54,10 @@ pub fn query_tables(value: &Value) -> Result<Vec<Name>> {
 
 /// Checks that `text` is one query that only reads.
 pub fn query(text: &str, span: Span) -> Result<Query> {
-    let statements =
-        Parser::parse_sql(&GenericDialect, text).map_err(|error| invalid(span, error))?;
+    let statements = Parser::parse_sql(&GenericDialect, text).map_err(|error| invalid(span, error))?;
     match statements.as_slice() {
         [Statement::Query(query)]
-            if !matches!(
-                *query.body,
-                SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_)
-            ) =>
+            if !matches!(*query.body, SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_)) =>
         {
             Ok((**query).clone())
         }
@@ -73,10 +67,7 @@ pub fn query(text: &str, span: Span) -> Result<Query> {
 
 fn invalid(span: Span, error: ParserError) -> Error {
     let error = error.to_string();
-    Error::new(
-        span,
-        format!("this is not valid SQL. {}", error.trim_start_matches("sql parser error: ")),
-    )
+    Error::new(span, format!("this is not valid SQL. {}", error.trim_start_matches("sql parser error: ")))
 }
 
 #[derive(Default)]
@@ -113,8 +104,7 @@ impl Visitor for Names {
 
     fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<()> {
         if let TableFactor::Table { name, args: None, .. } = table {
-            let parts: Vec<_> =
-                name.0.iter().filter_map(|part| part.as_ident()).map(normalize).collect();
+            let parts: Vec<_> = name.0.iter().filter_map(|part| part.as_ident()).map(normalize).collect();
             self.tables.push(parts.join("_"));
         }
         ControlFlow::Continue(())
@@ -123,21 +113,15 @@ impl Visitor for Names {
     fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<()> {
         match expr {
             Expr::Identifier(ident) => self.columns.push(vec![normalize(ident)]),
-            Expr::CompoundIdentifier(path) => {
-                self.columns.push(path.iter().map(normalize).collect())
-            }
+            Expr::CompoundIdentifier(path) => self.columns.push(path.iter().map(normalize).collect()),
             // In `a[1].b`, the parser takes the field `b` for an expression too.
             Expr::CompoundFieldAccess { access_chain, .. } => {
                 self.bound.extend(access_chain.iter().filter_map(|access| match access {
-                    sqlparser::ast::AccessExpr::Dot(Expr::Identifier(field)) => {
-                        Some(normalize(field))
-                    }
+                    sqlparser::ast::AccessExpr::Dot(Expr::Identifier(field)) => Some(normalize(field)),
                     _ => None,
                 }));
             }
-            Expr::Lambda(lambda) => {
-                self.bound.extend(lambda.params.iter().map(|param| normalize(&param.name)))
-            }
+            Expr::Lambda(lambda) => self.bound.extend(lambda.params.iter().map(|param| normalize(&param.name))),
             _ => {}
         }
         ControlFlow::Continue(())

@@ -32,7 +32,11 @@ impl Transforms {
                 match key.as_str() {
                     "priority" => {}
                     "custom" => transforms.hooks.push(hook(attr, arg.value()?.path()?, priority)),
-                    "pipes" => return Err(arg.error("`pipes` goes on the interceptor's own function; on a pipe, write `custom = my_function`")),
+                    "pipes" => {
+                        return Err(arg.error(
+                            "`pipes` goes on the interceptor's own function; on a pipe, write `custom = my_function`",
+                        ));
+                    }
                     _ if !Builtin::KEYS.contains(&key.as_str()) => {
                         return Err(arg.unknown("interceptor", Builtin::KEYS.iter().chain(&["custom", "priority"])));
                     }
@@ -72,7 +76,9 @@ pub fn expand_standalone(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
         let args = attr.args()?;
         let args = args::keyed(&args)?;
         let Some((_, pipes)) = args.iter().find(|(key, _)| key == "pipes") else {
-            return Err(attr.error("add `#[pipe(output = Entity)]` if this is a pipe, or `pipes = \"silver.*\"` if it is an interceptor"));
+            return Err(attr.error(
+                "add `#[pipe(output = Entity)]` if this is a pipe, or `pipes = \"silver.*\"` if it is an interceptor",
+            ));
         };
         if let Some((_, other)) = args.iter().find(|(key, _)| key != "pipes" && key != "priority") {
             return Err(other.unknown("key", &["pipes", "priority"]));
@@ -126,9 +132,7 @@ fn parse_builtin(key: &str, arg: &Arg) -> Result<Builtin> {
                 *fail_below = Some(option.value()?.number("a score from 0 to 100")?)
             }
             (Builtin::Lineage { layer, .. }, "layer") => *layer = Some(option.value()?.text()?),
-            (Builtin::Lineage { version, .. }, "version") => {
-                *version = Some(option.value()?.literal()?.to_string())
-            }
+            (Builtin::Lineage { version, .. }, "version") => *version = Some(option.value()?.literal()?.to_string()),
             _ => return Err(option.unknown("key", known)),
         }
     }

@@ -28,9 +28,7 @@ impl Validate {
 
     pub fn on_entity(attr: &Attr, entity: &EntityRef, is_table: bool) -> Result<Self> {
         Self::parse(attr, entity, true, |key| match key {
-            "on" => {
-                Some("`on` chooses among a pipe's inputs; a rule on an entity judges that entity")
-            }
+            "on" => Some("`on` chooses among a pipe's inputs; a rule on an entity judges that entity"),
             "constraint" if !is_table => Some("`constraint` is for a table that a pipe writes"),
             _ => None,
         })
@@ -42,12 +40,8 @@ impl Validate {
         on_entity: bool,
         refusal: impl Fn(&str) -> Option<&'static str>,
     ) -> Result<Self> {
-        let mut this = Self {
-            on: None,
-            validation: Validation::default(),
-            rules: Vec::new(),
-            when_columns: Vec::new(),
-        };
+        let mut this =
+            Self { on: None, validation: Validation::default(), rules: Vec::new(), when_columns: Vec::new() };
         let args = attr.args()?;
         let mut options: Vec<(String, &Arg)> = Vec::new();
         for arg in &args {
@@ -57,9 +51,9 @@ impl Validate {
             } else if let Some(reason) = refusal(&key) {
                 return Err(arg.error(reason));
             } else if options.iter().any(|(seen, _)| *seen == key) {
-                return Err(arg.error(format!(
-                    "`{key}` is given twice; use a second #[validate] for rules with other options"
-                )));
+                return Err(
+                    arg.error(format!("`{key}` is given twice; use a second #[validate] for rules with other options"))
+                );
             } else {
                 this.set_option(&key, arg)?;
                 options.push((key, arg));
@@ -82,24 +76,19 @@ impl Validate {
             "on_fail" => validation.on_fail = arg.value()?.word()?,
             "max_failed" => {
                 let value = arg.value()?;
-                validation.max_failed = Some(
-                    value.literal()?.to_string().parse().map_err(|problem| value.error(problem))?,
-                );
+                validation.max_failed =
+                    Some(value.literal()?.to_string().parse().map_err(|problem| value.error(problem))?);
             }
             "when" => {
                 self.when_columns = sql_text::expression_columns(arg.value()?)?;
                 validation.when = Some(arg.value()?.text()?);
             }
             "name" => validation.name = Some(arg.value()?.text()?),
-            "sample" => {
-                validation.sample = Some(arg.value()?.number("a share of the keys, such as 0.1")?)
-            }
+            "sample" => validation.sample = Some(arg.value()?.number("a share of the keys, such as 0.1")?),
             "constraint" => validation.constraint = arg.flag()?,
             "at" => validation.at = Some(arg.value()?.word()?),
             _ => {
-                return Err(
-                    arg.unknown("rule or option", Rule::KEYS.iter().chain(&Validation::OPTIONS))
-                );
+                return Err(arg.unknown("rule or option", Rule::KEYS.iter().chain(&Validation::OPTIONS)));
             }
         }
         Ok(())
@@ -121,24 +110,15 @@ impl Validate {
         let mut columns: Vec<(&Name, Need)> = Vec::new();
         for parsed in &self.rules {
             columns.extend(parsed.columns.iter().map(|column| (column, parsed.rule.need())));
-            if let (Some(target), [other], [column]) =
-                (&parsed.target, &parsed.entities[..], &parsed.columns[..])
-            {
-                let (from, name, to, target_name) =
-                    (judged.shape(), &column.text, other.shape(), &target.text);
+            if let (Some(target), [other], [column]) = (&parsed.target, &parsed.entities[..], &parsed.columns[..]) {
+                let (from, name, to, target_name) = (judged.shape(), &column.text, other.shape(), &target.text);
                 asserts.extend(emit::assert_column(other, target, Need::ANY));
-                asserts.extend(emit::assert(
-                    target.span,
-                    quote!(reference(#from, #name, #to, #target_name)),
-                ));
+                asserts.extend(emit::assert(target.span, quote!(reference(#from, #name, #to, #target_name))));
             }
         }
-        let in_sql =
-            self.rules.iter().flat_map(|parsed| &parsed.sql_columns).chain(&self.when_columns);
+        let in_sql = self.rules.iter().flat_map(|parsed| &parsed.sql_columns).chain(&self.when_columns);
         columns.extend(in_sql.map(|path| (path.column(&judged.name), Need::ANY)));
-        for (column, need) in
-            columns.into_iter().filter(|(column, _)| !added.contains(&column.text))
-        {
+        for (column, need) in columns.into_iter().filter(|(column, _)| !added.contains(&column.text)) {
             asserts.extend(emit::assert_column(judged, column, need));
         }
         asserts

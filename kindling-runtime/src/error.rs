@@ -68,19 +68,14 @@ impl Error {
         let error: Arc<dyn StdError + Send + Sync> = error.into().into();
         let (mut kind, mut message) = (Kind::Other, error.to_string());
         // Our own errors come back wrapped by the libraries they passed through.
-        for cause in std::iter::successors(Some(&*error as &(dyn StdError + 'static)), |cause| {
-            (*cause).source()
-        }) {
+        for cause in std::iter::successors(Some(&*error as &(dyn StdError + 'static)), |cause| (*cause).source()) {
             if let Some(own) = cause.downcast_ref::<Self>() {
                 return own.clone();
             }
             if let Some(explained) = cause.downcast_ref().and_then(explain) {
                 (kind, message) = explained;
             }
-            if cause
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|io| io.kind() == std::io::ErrorKind::StorageFull)
-            {
+            if cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::StorageFull) {
                 message = format!("the disk is full; free some space and run again ({error})");
             }
         }
@@ -106,10 +101,8 @@ impl Error {
     }
 
     pub(crate) fn from_panic(payload: Box<dyn Any + Send>) -> Self {
-        let text = payload
-            .downcast_ref::<String>()
-            .map(String::as_str)
-            .or_else(|| payload.downcast_ref::<&str>().copied());
+        let text =
+            payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref::<&str>().copied());
         Self::msg(format!("panicked: {}", text.unwrap_or("no message")))
     }
 }
@@ -118,14 +111,13 @@ fn explain(error: &DataFusionError) -> Option<(Kind, String)> {
     match error.find_root() {
         DataFusionError::SchemaError(problem, _) => Some(match &**problem {
             SchemaError::FieldNotFound { field, valid_fields } => {
-                let visible =
-                    valid_fields.iter().filter(|column| !crate::engine::is_internal(&column.name));
-                let names: Vec<_> = visible
-                    .map(|c| if field.relation.is_some() { c.flat_name() } else { c.name.clone() })
-                    .collect();
+                let visible = valid_fields.iter().filter(|column| !crate::engine::is_internal(&column.name));
+                let names: Vec<_> =
+                    visible.map(|c| if field.relation.is_some() { c.flat_name() } else { c.name.clone() }).collect();
                 let mut message = unknown("column", &field.flat_name(), &names);
                 if names.iter().any(|name| name.eq_ignore_ascii_case(&field.flat_name())) {
-                    message += " To keep its capitals, put it in double quotes in SQL, or use `ident` in place of `col`.";
+                    message +=
+                        " To keep its capitals, put it in double quotes in SQL, or use `ident` in place of `col`.";
                 }
                 (Kind::Plan, message)
             }
@@ -133,10 +125,7 @@ fn explain(error: &DataFusionError) -> Option<(Kind, String)> {
         }),
         DataFusionError::ResourcesExhausted(detail) => {
             let detail = detail.lines().last().unwrap_or_default();
-            Some((
-                Kind::Memory,
-                format!("out of memory; raise --memory-limit, or lower --jobs ({detail})"),
-            ))
+            Some((Kind::Memory, format!("out of memory; raise --memory-limit, or lower --jobs ({detail})")))
         }
         _ => None,
     }

@@ -53,11 +53,7 @@ impl Pipeline {
             )));
         }
         Graph::new(registry.entities.clone(), registry.pipes.clone()).map_err(usage)?;
-        Ok(Self {
-            registry: Arc::new(registry),
-            setup: Setup::default(),
-            interrupt: CancellationToken::new(),
-        })
+        Ok(Self { registry: Arc::new(registry), setup: Setup::default(), interrupt: CancellationToken::new() })
     }
 
     /// The folder that holds the tables. The default is `warehouse` in the current one.
@@ -91,17 +87,10 @@ impl Pipeline {
     }
 
     /// Runs `interceptor` around each pipe whose id or output matches the glob `pattern`.
-    pub fn interceptor<I: Interceptor>(
-        mut self,
-        pattern: impl Into<String>,
-        interceptor: I,
-    ) -> Self {
+    pub fn interceptor<I: Interceptor>(mut self, pattern: impl Into<String>, interceptor: I) -> Self {
         let path = std::any::type_name::<I>().split('<').next().unwrap_or_default();
         let name = path.rsplit("::").next().map(str::to_owned);
-        self.setup.interceptors.push((
-            pattern.into(),
-            Link { name, custom: true, interceptor: Arc::new(interceptor) },
-        ));
+        self.setup.interceptors.push((pattern.into(), Link { name, custom: true, interceptor: Arc::new(interceptor) }));
         self
     }
 
@@ -120,10 +109,7 @@ impl Pipeline {
 
     /// Puts a layer around the store, for tests that inject faults. It is no part of the API.
     #[doc(hidden)]
-    pub fn wrap_store(
-        mut self,
-        wrap: impl FnOnce(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore>,
-    ) -> Self {
+    pub fn wrap_store(mut self, wrap: impl FnOnce(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore>) -> Self {
         self.setup.store = Some(wrap(self.setup.store.take().unwrap_or_else(storage::local)));
         self
     }
@@ -173,12 +159,7 @@ impl Pipeline {
     /// The rows that are still open in the quarantine of `pipe`, for each entity that has any table there.
     pub fn quarantined(&self, pipe: &str) -> BoxFuture<'static, Result<Vec<(String, DataFrame)>>> {
         self.start(Run::select(pipe), |run| async move {
-            Ok(run
-                .quarantines()
-                .await?
-                .into_iter()
-                .map(|table| (table.entity, table.open))
-                .collect())
+            Ok(run.quarantines().await?.into_iter().map(|table| (table.entity, table.open)).collect())
         })
     }
 
@@ -188,8 +169,13 @@ impl Pipeline {
         self.start(run, move |run| async move {
             let project = &run.project;
             match run.pipes().find(|pipe| pipe.incremental.is_none() || project.write_of(pipe) == Write::Replace) {
-                Some(pipe) => Err(Kind::Usage.error(format!("`{}` reads all of its input each time, so there is nothing to replay; run it again", pipe.id))),
-                None if refresh => Err(Kind::Usage.error("a full refresh judges every row again, so there is nothing to replay")),
+                Some(pipe) => Err(Kind::Usage.error(format!(
+                    "`{}` reads all of its input each time, so there is nothing to replay; run it again",
+                    pipe.id
+                ))),
+                None if refresh => {
+                    Err(Kind::Usage.error("a full refresh judges every row again, so there is nothing to replay"))
+                }
                 None => Ok(()),
             }?;
             run.run(Purpose::Replay).await

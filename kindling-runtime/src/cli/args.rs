@@ -157,11 +157,7 @@ impl Cli {
 
 impl From<Selected> for Run {
     fn from(selected: Selected) -> Self {
-        Self {
-            selectors: selected.select,
-            params: selected.param.into_iter().collect(),
-            ..Self::all()
-        }
+        Self { selectors: selected.select, params: selected.param.into_iter().collect(), ..Self::all() }
     }
 }
 
@@ -173,15 +169,12 @@ impl From<RunArgs> for Run {
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text
-        .split_once('=')
-        .filter(|(name, _)| !name.is_empty())
-        .ok_or("write a name, `=` and a value")?;
+    let (name, value) =
+        text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("write a name, `=` and a value")?;
     Ok((name.to_owned(), value.to_owned()))
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
     let size = text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
-    size.filter(|&bytes| bytes >= 1 << 20)
-        .ok_or("write a size of at least 1MiB, such as 2GiB or 500MB")
+    size.filter(|&bytes| bytes >= 1 << 20).ok_or("write a size of at least 1MiB, such as 2GiB or 500MB")
 }

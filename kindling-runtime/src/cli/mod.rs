@@ -4,13 +4,13 @@ mod args;
 mod output;
 mod summary;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
 use kindling_core::entity::{Entity, Kind as EntityKind};
 use kindling_core::report::{Report, Status};
 use serde_json::{Value, json};
-use tracing::Level;
+use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
@@ -19,6 +19,7 @@ use self::summary::Occasion;
 use crate::error::{Error, Kind, Result};
 use crate::pipeline::Pipeline;
 use crate::project::Project;
+use crate::run::logs::CHECKS;
 use crate::run::maintain::Maintain;
 use crate::run::options::Run;
 
@@ -32,15 +33,11 @@ pub fn main(adjust: impl FnOnce(Pipeline) -> Pipeline) -> ExitCode {
 }
 
 fn run(Cli { command, common }: Cli, pipeline: Result<Pipeline>) -> ExitCode {
-    log_to_stderr(common.verbose);
+    log_to_stderr(&common);
     let (format, reports) = (common.format, matches!(command, Command::Run(_)));
     let outcome = pipeline.and_then(|pipeline| {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .enable_all()
-            .thread_stack_size(16 << 20)
-            .build()?;
-        let outcome =
-            runtime.block_on(runtime.spawn(execute(configure(pipeline, common), command, format)));
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(16 << 20).build()?;
+        let outcome = runtime.block_on(runtime.spawn(execute(configure(pipeline, common), command, format)));
         // A function that timed out may still be blocking a thread.
         runtime.shutdown_background();
         outcome?
@@ -54,36 +51,34 @@ fn run(Cli { command, common }: Cli, pipeline: Result<Pipeline>) -> ExitCode {
                 let report = json!({ "run_id": null, "status": Status::Failed, "pipes": [], "checks": [], "warnings": [], "message": error.to_string() });
                 let _ = writeln!(std::io::stdout(), "{report:#}");
             }
-            let _ = writeln!(
-                std::io::stderr(),
-                "error: {}",
-                output::printable(&error.to_string(), true)
-            );
+            let _ = writeln!(std::io::stderr(), "error: {}", output::printable(&error.to_string(), true));
             ExitCode::from(if error.kind == Kind::Usage { 2 } else { 1 })
         }
     }
 }
 
-fn log_to_stderr(verbose: bool) {
+fn log_to_stderr(common: &Common) {
     // Libraries log routine events, such as a lost race to commit, as warnings and errors.
-    let libraries = ["deltalake", "buoyant_kernel", "delta_kernel", "datafusion", "object_store"]
-        .map(|name| (name, tracing::level_filters::LevelFilter::OFF));
+    let libraries = ["deltalake", "buoyant_kernel", "delta_kernel", "datafusion", "object_store"];
+    let level = if common.verbose { LevelFilter::DEBUG } else { LevelFilter::INFO };
+    // On a terminal the summary follows at once, and has the checks too.
+    let summarized = !common.verbose && common.format == Format::Table && std::io::stderr().is_terminal();
     let targets = Targets::new()
-        .with_default(Level::INFO)
-        .with_targets(libraries)
-        .with_target("kindling_runtime", if verbose { Level::DEBUG } else { Level::INFO });
+        .with_default(LevelFilter::INFO)
+        .with_targets(libraries.map(|name| (name, LevelFilter::OFF)))
+        .with_target("kindling_runtime", level)
+        .with_target(CHECKS, if summarized { LevelFilter::OFF } else { level });
     let events = tracing_subscriber::filter::filter_fn(move |about| {
         about.is_event() && targets.would_enable(about.target(), about.level())
     });
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
+        .with_ansi(false)
         .with_target(false)
         .without_time()
         .log_internal_errors(false);
     // The program may have installed a subscriber of its own.
-    let _ = tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(lines.with_filter(events)),
-    );
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines.with_filter(events)));
 }
 
 fn configure(mut pipeline: Pipeline, common: Common) -> Pipeline {
@@ -91,10 +86,7 @@ fn configure(mut pipeline: Pipeline, common: Common) -> Pipeline {
     pipeline = common.settings.into_iter().fold(pipeline, Pipeline::settings);
     pipeline = common.profile.into_iter().fold(pipeline, Pipeline::profile);
     pipeline = common.memory_limit.into_iter().fold(pipeline, Pipeline::memory_limit);
-    common
-        .source
-        .into_iter()
-        .fold(pipeline, |pipeline, (id, location)| pipeline.source(id, location))
+    common.source.into_iter().fold(pipeline, |pipeline, (id, location)| pipeline.source(id, location))
 }
 
 /// Returns whether all went well.
@@ -118,19 +110,12 @@ async fn execute(pipeline: Pipeline, command: Command, format: Format) -> Result
         Command::Quarantine(Quarantine::Replay { pipe, param }) => {
             let select = vec![pipe_id(&pipeline, &pipe)?];
             stop_on_signal(&pipeline);
-            return conclude(
-                pipeline.replay(Selected { select, param }.into()).await?,
-                Occasion::Run,
-            );
+            return conclude(pipeline.replay(Selected { select, param }.into()).await?, Occasion::Run);
         }
         Command::List => {
             let project = pipeline.project()?;
             output::records(
-                &project
-                    .graph
-                    .entities()
-                    .map(|entity| listed(&project, entity))
-                    .collect::<Result<Vec<_>>>()?,
+                &project.graph.entities().map(|entity| listed(&project, entity)).collect::<Result<Vec<_>>>()?,
                 format,
             )?;
         }
@@ -139,9 +124,7 @@ async fn execute(pipeline: Pipeline, command: Command, format: Format) -> Result
             let glance = (format == Format::Table && limit.is_none()).then_some(GLANCE);
             output::rows(vec![rows.limit(0, limit)?], format, glance).await?;
         }
-        Command::Sql { query } => {
-            output::rows(vec![pipeline.sql(&query).await?], format, None).await?
-        }
+        Command::Sql { query } => output::rows(vec![pipeline.sql(&query).await?], format, None).await?,
         Command::Quarantine(Quarantine::Show { pipe }) => {
             let tables = pipeline.quarantined(&pipe_id(&pipeline, &pipe)?).await?;
             output::rows(tables.into_iter().map(|(_, open)| open).collect(), format, None).await?;
@@ -155,14 +138,10 @@ async fn execute(pipeline: Pipeline, command: Command, format: Format) -> Result
             output::records(&records, format)?;
         }
         Command::Maintain { dry_run, retain } => {
-            let how = retain.into_iter().fold(
-                if dry_run { Maintain::all().dry_run() } else { Maintain::all() },
-                Maintain::retain,
-            );
-            output::records(
-                &pipeline.maintain(how).await?.iter().map(|done| json!(done)).collect::<Vec<_>>(),
-                format,
-            )?;
+            let how = retain
+                .into_iter()
+                .fold(if dry_run { Maintain::all().dry_run() } else { Maintain::all() }, Maintain::retain);
+            output::records(&pipeline.maintain(how).await?.iter().map(|done| json!(done)).collect::<Vec<_>>(), format)?;
             if dry_run {
                 tracing::info!("this was a dry run; nothing was changed");
             }
@@ -172,13 +151,7 @@ async fn execute(pipeline: Pipeline, command: Command, format: Format) -> Result
 }
 
 fn pipe_id(pipeline: &Pipeline, name: &str) -> Result<String> {
-    Ok(pipeline
-        .project()?
-        .graph
-        .find_pipe(name)
-        .map_err(|problem| Kind::Usage.error(problem))?
-        .id
-        .clone())
+    Ok(pipeline.project()?.graph.find_pipe(name).map_err(|problem| Kind::Usage.error(problem))?.id.clone())
 }
 
 fn listed(project: &Project, entity: &Entity) -> Result<Value, Error> {
@@ -186,9 +159,7 @@ fn listed(project: &Project, entity: &Entity) -> Result<Value, Error> {
     let (kind, location) = match &entity.kind {
         EntityKind::Source(source) => (source.format.to_string(), Some(source.path.clone())),
         EntityKind::View { .. } => ("view".into(), None),
-        EntityKind::Table { .. } => {
-            ("table".into(), Some(crate::storage::shown(&project.root(entity)?)))
-        }
+        EntityKind::Table { .. } => ("table".into(), Some(crate::storage::shown(&project.root(entity)?))),
     };
     Ok(json!({
         "id": entity.id.as_str(),
@@ -206,8 +177,7 @@ fn stop_on_signal(pipeline: &Pipeline) {
     async fn signalled() -> std::io::Result<()> {
         #[cfg(unix)]
         {
-            let mut terminate =
-                tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+            let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
             tokio::select! {
                 _ = terminate.recv() => Ok(()),
                 interrupted = tokio::signal::ctrl_c() => interrupted,

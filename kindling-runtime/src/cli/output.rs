@@ -18,33 +18,21 @@ use crate::error::{Error, Result};
 
 /// Whether the reader of our output has had enough, as `head` does.
 pub(super) fn is_closed_pipe(error: &Error) -> bool {
-    let mut causes =
-        std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-    causes.any(|cause| {
-        cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe)
-    })
+    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
+    causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe))
 }
 
 /// Text from the data, with nothing in it that a terminal would obey.
 pub(super) fn printable(text: &str, keep_lines: bool) -> String {
     let escaped = |c: char| {
-        if c.is_control() && !(keep_lines && c == '\n') {
-            c.escape_default().collect()
-        } else {
-            vec![c]
-        }
+        if c.is_control() && !(keep_lines && c == '\n') { c.escape_default().collect() } else { vec![c] }
     };
     text.chars().flat_map(escaped).collect()
 }
 
-pub(super) fn table(
-    headers: impl IntoIterator<Item = String>,
-    numeric: impl IntoIterator<Item = bool>,
-) -> Table {
+pub(super) fn table(headers: impl IntoIterator<Item = String>, numeric: impl IntoIterator<Item = bool>) -> Table {
     let mut table = Table::new();
-    table
-        .load_preset(presets::NOTHING)
-        .set_header(headers.into_iter().map(|header| printable(&header, false)));
+    table.load_preset(presets::NOTHING).set_header(headers.into_iter().map(|header| printable(&header, false)));
     for (column, numeric) in table.column_iter_mut().zip(numeric) {
         column.set_padding((0, 2));
         column.set_cell_alignment(if numeric { CellAlignment::Right } else { CellAlignment::Left });
@@ -53,11 +41,7 @@ pub(super) fn table(
 }
 
 /// Prints the rows of each frame in turn. A table stops after `glance` rows.
-pub(super) async fn rows(
-    frames: Vec<DataFrame>,
-    format: Format,
-    glance: Option<usize>,
-) -> Result<()> {
+pub(super) async fn rows(frames: Vec<DataFrame>, format: Format, glance: Option<usize>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     match format {
         Format::Json => json(frames, &mut out).await?,
@@ -65,9 +49,7 @@ pub(super) async fn rows(
             let mut frames = frames.into_iter().map(spelled_out);
             if let Some(all) = frames
                 .next()
-                .map(|first| {
-                    frames.try_fold(first?, |all, next| Ok::<_, Error>(all.union_by_name(next?)?))
-                })
+                .map(|first| frames.try_fold(first?, |all, next| Ok::<_, Error>(all.union_by_name(next?)?)))
                 .transpose()?
             {
                 let mut batches = all.execute_stream().await?;
@@ -93,13 +75,9 @@ async fn json(frames: Vec<DataFrame>, out: &mut (impl Write + Send)) -> Result<(
     for frame in frames {
         let mut batches = frame.execute_stream().await?;
         while let Some(batch) = batches.try_next().await? {
-            let mut lines = WriterBuilder::new()
-                .with_explicit_nulls(true)
-                .build::<_, LineDelimited>(Vec::new());
+            let mut lines = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
             lines.write(&batch)?;
-            for line in
-                lines.into_inner().split(|&byte| byte == b'\n').filter(|line| !line.is_empty())
-            {
+            for line in lines.into_inner().split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
                 out.write_all(std::mem::replace(&mut separator, ",\n").as_bytes())?;
                 out.write_all(line)?;
             }
@@ -109,26 +87,21 @@ async fn json(frames: Vec<DataFrame>, out: &mut (impl Write + Send)) -> Result<(
 }
 
 fn spelled_out(frame: DataFrame) -> Result<DataFrame> {
-    let columns = frame.schema().columns().into_iter().map(|column| {
-        as_text(Expr::Column(column.clone())).alias_qualified(column.relation, column.name)
-    });
+    let columns = frame
+        .schema()
+        .columns()
+        .into_iter()
+        .map(|column| as_text(Expr::Column(column.clone())).alias_qualified(column.relation, column.name));
     frames::project(frame.clone(), columns.collect())
 }
 
 fn csv(batch: &RecordBatch, header: bool, out: &mut impl Write) -> Result<()> {
     let mut bytes = Vec::new();
-    datafusion::arrow::csv::WriterBuilder::new()
-        .with_header(header)
-        .build(&mut bytes)
-        .write(batch)?;
+    datafusion::arrow::csv::WriterBuilder::new().with_header(header).build(&mut bytes).write(batch)?;
     Ok(out.write_all(&bytes)?)
 }
 
-async fn write_table(
-    frame: DataFrame,
-    glance: Option<usize>,
-    out: &mut (impl Write + Send),
-) -> Result<()> {
+async fn write_table(frame: DataFrame, glance: Option<usize>, out: &mut (impl Write + Send)) -> Result<()> {
     let fields = frame.schema().fields().clone();
     let mut table = table(
         fields.iter().map(|field| field.name().clone()),
@@ -144,9 +117,7 @@ async fn write_table(
         for row in 0..batch.num_rows() {
             rows += 1;
             if glance.is_none_or(|glance| rows <= glance) {
-                table.add_row(
-                    columns.iter().map(|column| printable(&column.value(row).to_string(), false)),
-                );
+                table.add_row(columns.iter().map(|column| printable(&column.value(row).to_string(), false)));
             }
         }
     }
@@ -174,22 +145,18 @@ pub(super) fn records(records: &[Value], format: Format) -> Result<()> {
         (Format::Csv, None) => {}
         (Format::Table, Some(first)) => {
             let mut table = table(first.keys().cloned(), first.values().map(Value::is_number));
-            table.add_rows(records.iter().map(|record| {
-                first.keys().map(|key| printable(&text(&record[key]), false)).collect::<Vec<_>>()
-            }));
+            table.add_rows(
+                records
+                    .iter()
+                    .map(|record| first.keys().map(|key| printable(&text(&record[key]), false)).collect::<Vec<_>>()),
+            );
             writeln!(out, "{}", table.trim_fmt())?;
         }
         (Format::Csv, Some(first)) => {
             let column = |key: &String| {
-                Arc::new(StringArray::from_iter_values(
-                    records.iter().map(|record| text(&record[key])),
-                )) as ArrayRef
+                Arc::new(StringArray::from_iter_values(records.iter().map(|record| text(&record[key])))) as ArrayRef
             };
-            csv(
-                &RecordBatch::try_from_iter(first.keys().map(|key| (key, column(key))))?,
-                true,
-                &mut out,
-            )?;
+            csv(&RecordBatch::try_from_iter(first.keys().map(|key| (key, column(key))))?, true, &mut out)?;
         }
     }
     Ok(())

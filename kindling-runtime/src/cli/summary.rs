@@ -22,9 +22,7 @@ pub(super) enum Occasion {
 
 pub(super) fn print(report: &Report, occasion: Occasion, format: Format) -> Result<()> {
     match format {
-        Format::Table => {
-            std::io::stdout().write_all(printable(&readable(report, occasion), true).as_bytes())?
-        }
+        Format::Table => std::io::stdout().write_all(printable(&readable(report, occasion), true).as_bytes())?,
         Format::Json => writeln!(std::io::stdout(), "{:#}", json!(report))?,
         Format::Csv if occasion == Occasion::Validate => {
             let record = |check: &CheckResult| json!({ "name": check.name, "entity": check.entity, "status": check.status, "rows_checked": check.rows_checked, "rows_failed": check.rows_failed, "message": check.message });
@@ -41,23 +39,19 @@ pub(super) fn print(report: &Report, occasion: Occasion, format: Format) -> Resu
     }
     // Whoever reads standard error must learn why, wherever the results went.
     for pipe in report.pipes.iter().filter(|pipe| pipe.status == Status::Failed) {
-        let message =
-            printable(pipe.message.as_deref().unwrap_or_default(), true).replace('\n', "\n  ");
+        let message = printable(pipe.message.as_deref().unwrap_or_default(), true).replace('\n', "\n  ");
         writeln!(std::io::stderr(), "error: pipe `{}` failed: {message}", pipe.id)?;
     }
     if format != Format::Table {
-        warnings(report).try_for_each(|warning| {
-            writeln!(std::io::stderr(), "warning: {}", printable(&warning, true))
-        })?;
+        warnings(report)
+            .try_for_each(|warning| writeln!(std::io::stderr(), "warning: {}", printable(&warning, true)))?;
     }
     Ok(())
 }
 
 fn warnings(report: &Report) -> impl Iterator<Item = String> {
-    let of_pipes = report
-        .pipes
-        .iter()
-        .flat_map(|pipe| pipe.warnings.iter().map(|warning| format!("{}: {warning}", pipe.id)));
+    let of_pipes =
+        report.pipes.iter().flat_map(|pipe| pipe.warnings.iter().map(|warning| format!("{}: {warning}", pipe.id)));
     report.warnings.iter().cloned().chain(of_pipes)
 }
 
@@ -66,28 +60,16 @@ fn readable(report: &Report, occasion: Occasion) -> String {
     if !report.pipes.is_empty() {
         sections.push(pipes(&report.pipes, occasion));
     }
-    let noteworthy = |check: &&CheckResult| {
-        occasion == Occasion::Validate || check.status != CheckStatus::Passed
-    };
+    let noteworthy = |check: &&CheckResult| occasion == Occasion::Validate || check.status != CheckStatus::Passed;
     sections.push(report.all_checks().filter(noteworthy).map(check).collect());
     let skipped = report.pipes.iter().filter(|pipe| pipe.status == Status::Skipped);
-    let skipped = skipped.map(|pipe| {
-        format!("skipped: {}: {}\n", pipe.id, pipe.message.as_deref().unwrap_or_default())
-    });
-    sections.push(
-        skipped.chain(warnings(report).map(|warning| format!("warning: {warning}\n"))).collect(),
-    );
-    let quarantined =
-        report.pipes.iter().filter(|pipe| pipe.rows_quarantined > 0 && occasion == Occasion::Run);
+    let skipped =
+        skipped.map(|pipe| format!("skipped: {}: {}\n", pipe.id, pipe.message.as_deref().unwrap_or_default()));
+    sections.push(skipped.chain(warnings(report).map(|warning| format!("warning: {warning}\n"))).collect());
+    let quarantined = report.pipes.iter().filter(|pipe| pipe.rows_quarantined > 0 && occasion == Occasion::Run);
     sections.push(
         quarantined
-            .map(|pipe| {
-                format!(
-                    "quarantine: {}; see `quarantine show {}`\n",
-                    pipe.quarantine.join(", "),
-                    pipe.id
-                )
-            })
+            .map(|pipe| format!("quarantine: {}; see `quarantine show {}`\n", pipe.quarantine.join(", "), pipe.id))
             .collect(),
     );
 
@@ -101,10 +83,7 @@ fn readable(report: &Report, occasion: Occasion) -> String {
         Occasion::Check if report.succeeded() => "No mistakes found.\n".into(),
         Occasion::Check => format!(
             "Mistakes found in {}.\n",
-            counted(
-                report.pipes.iter().filter(|pipe| pipe.status == Status::Failed).count() as u64,
-                "pipe"
-            )
+            counted(report.pipes.iter().filter(|pipe| pipe.status == Status::Failed).count() as u64, "pipe")
         ),
     });
     sections.retain(|section| !section.is_empty());
@@ -113,15 +92,12 @@ fn readable(report: &Report, occasion: Occasion) -> String {
 
 fn pipes(pipes: &[PipeReport], occasion: Occasion) -> String {
     let shown = if occasion == Occasion::Check { 3 } else { 7 };
-    let headers = ["pipe", "output", "status", "written", "dropped", "quarantined", "time"]
-        .map(str::to_owned);
+    let headers = ["pipe", "output", "status", "written", "dropped", "quarantined", "time"].map(str::to_owned);
     let mut table = output::table(headers.into_iter().take(shown), (0..).map(|column| column >= 3));
     for pipe in pipes {
         let names = [pipe.id.clone(), pipe.output.clone(), pipe.status.to_string()];
         let counts = [pipe.rows_written, pipe.rows_dropped, pipe.rows_quarantined].map(thousands);
-        table.add_row(
-            names.into_iter().chain(counts).chain([format!("{:.1}s", pipe.seconds)]).take(shown),
-        );
+        table.add_row(names.into_iter().chain(counts).chain([format!("{:.1}s", pipe.seconds)]).take(shown));
     }
     table.trim_fmt() + "\n"
 }

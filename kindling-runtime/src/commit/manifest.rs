@@ -142,9 +142,9 @@ impl Manifest {
         };
         let damaged = |error| lost(&format!("is damaged ({error})"));
         match serde_json::from_slice::<Version>(&bytes).map_err(damaged)?.format {
-            format if format > FORMAT => {
-                Err(Kind::Usage.error(format!("{shown} is in format {format}, and this version of Kindling reads up to {FORMAT}; upgrade Kindling")))
-            }
+            format if format > FORMAT => Err(Kind::Usage.error(format!(
+                "{shown} is in format {format}, and this version of Kindling reads up to {FORMAT}; upgrade Kindling"
+            ))),
             _ => serde_json::from_slice(&bytes).map_err(damaged),
         }
     }
@@ -153,11 +153,7 @@ impl Manifest {
     pub(super) async fn save(&self, table: &Table, mut number: i64) -> Result<i64> {
         let bytes = PutPayload::from(serde_json::to_vec(self)?);
         loop {
-            match table
-                .store
-                .put_opts(&path(table, number)?, bytes.clone(), PutMode::Create.into())
-                .await
-            {
+            match table.store.put_opts(&path(table, number)?, bytes.clone(), PutMode::Create.into()).await {
                 Err(object_store::Error::AlreadyExists { .. }) => number += 1,
                 saved => return Ok(saved.map(|_| number)?),
             }

@@ -44,12 +44,7 @@ pub(crate) enum Meddling {
 
 impl Output {
     /// With `forget`, a manifest that cannot be read is no obstacle.
-    pub(crate) async fn open(
-        store: &Store,
-        root: &Path,
-        quarantine_root: Path,
-        forget: bool,
-    ) -> Result<Self> {
+    pub(crate) async fn open(store: &Store, root: &Path, quarantine_root: Path, forget: bool) -> Result<Self> {
         let table = Table::open(store, root).await?;
         let number = table.transaction(APP).await?;
         let last = match number {
@@ -80,12 +75,7 @@ impl Output {
     }
 
     /// Takes steps 2 and 3. After an error of kind `Conflict`, nothing was published.
-    pub(crate) async fn publish(
-        &self,
-        actions: Vec<Action>,
-        mut manifest: Manifest,
-        litter: &Litter,
-    ) -> Result<Self> {
+    pub(crate) async fn publish(&self, actions: Vec<Action>, mut manifest: Manifest, litter: &Litter) -> Result<Self> {
         manifest.format = manifest::FORMAT;
         manifest.version = self.table.version().map_or(0, |version| version + 1);
         let number = manifest.save(&self.table, self.number + 1).await?;
@@ -98,30 +88,17 @@ impl Output {
         litter.spare(&named);
 
         let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
-        let operation =
-            write_operation(if removes { SaveMode::Overwrite } else { SaveMode::Append });
-        let error = match self
-            .table
-            .commit(actions, operation, Some(Transaction::new(APP, number)))
-            .await
-        {
+        let operation = write_operation(if removes { SaveMode::Overwrite } else { SaveMode::Append });
+        let error = match self.table.commit(actions, operation, Some(Transaction::new(APP, number))).await {
             Ok(table) => return Ok(Self { table, number, last: Some(manifest), ..self.clone() }),
             Err(error) => error,
         };
         // A commit can return an error after it succeeded, so look before concluding anything.
-        let now =
-            Self::open(&self.table.store, &self.table.root, self.quarantine_root.clone(), false)
-                .await;
+        let now = Self::open(&self.table.store, &self.table.root, self.quarantine_root.clone(), false).await;
         let now = now.map_err(|_| {
-            Kind::Refused.error(format!(
-                "{error}; whether it took effect is not known, and the next run will find out"
-            ))
+            Kind::Refused.error(format!("{error}; whether it took effect is not known, and the next run will find out"))
         })?;
-        if now
-            .last
-            .as_ref()
-            .is_some_and(|last| (&last.run_id, last.stamp) == (&manifest.run_id, manifest.stamp))
-        {
+        if now.last.as_ref().is_some_and(|last| (&last.run_id, last.stamp) == (&manifest.run_id, manifest.stamp)) {
             return Ok(now);
         }
         // Only a conflict is final. A request that timed out may still land, and must find its files.
@@ -137,8 +114,6 @@ fn write_operation(mode: SaveMode) -> DeltaOperation {
 }
 
 fn added_paths(root: &Path, actions: &[Action]) -> Result<Vec<Path>> {
-    let added = actions
-        .iter()
-        .filter_map(|action| if let Action::Add(file) = action { Some(file) } else { None });
+    let added = actions.iter().filter_map(|action| if let Action::Add(file) = action { Some(file) } else { None });
     added.map(|file| storage::below(root, &file.path)).collect()
 }

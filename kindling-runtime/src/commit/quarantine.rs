@@ -38,24 +38,13 @@ impl Output {
 
     /// The parameter names of the entities that have a quarantine folder.
     pub(crate) async fn quarantine_names(&self) -> Result<BTreeSet<String>> {
-        let folders = self
-            .table
-            .store
-            .list_with_delimiter(Some(&self.quarantine_root))
-            .await?
-            .common_prefixes;
+        let folders = self.table.store.list_with_delimiter(Some(&self.quarantine_root)).await?.common_prefixes;
         Ok(folders.iter().filter_map(Path::filename).map(str::to_owned).collect())
     }
 
     /// The rows of one table that no later commit has closed.
-    pub(crate) async fn open_rows(
-        &self,
-        session: &SessionContext,
-        name: &str,
-    ) -> Result<Option<DataFrame>> {
-        let (Some(last), Some(rows)) =
-            (&self.last, self.quarantine_table(name).await?.frame(session).await?)
-        else {
+    pub(crate) async fn open_rows(&self, session: &SessionContext, name: &str) -> Result<Option<DataFrame>> {
+        let (Some(last), Some(rows)) = (&self.last, self.quarantine_table(name).await?.frame(session).await?) else {
             return Ok(None);
         };
         let since = last.quarantine.reopened.get(name).unwrap_or(&last.quarantine.open_since);
@@ -72,28 +61,23 @@ impl Output {
     ) -> Result<Vec<Action>> {
         let table = self.quarantine_table(name).await?;
         table.check_writable(false)?;
-        let stored =
-            table.layout()?.map(|layout| layout.schema.fields().clone()).unwrap_or_default();
-        let fields = parts
-            .iter()
-            .try_fold(stored.clone(), |known, part| accommodate(&known, part.schema().fields()))?;
+        let stored = table.layout()?.map(|layout| layout.schema.fields().clone()).unwrap_or_default();
+        let fields =
+            parts.iter().try_fold(stored.clone(), |known, part| accommodate(&known, part.schema().fields()))?;
         // Earlier rows are kept when a column changes its type, so it becomes text in all of them.
-        let retyped = stored.iter().zip(&fields).any(|(old, new)| {
-            old.data_type() != new.data_type() && *new.data_type() == types::TEXT
-        });
+        let retyped = stored
+            .iter()
+            .zip(&fields)
+            .any(|(old, new)| old.data_type() != new.data_type() && *new.data_type() == types::TEXT);
         let removed = if retyped { table.files() } else { Vec::new() };
         if retyped {
             parts.extend(table.frame(session).await?);
         }
-        let parts =
-            parts.into_iter().map(|part| as_stored(part, &fields)).collect::<Result<Vec<_>>>()?;
+        let parts = parts.into_iter().map(|part| as_stored(part, &fields)).collect::<Result<Vec<_>>>()?;
         let Some(rows) = frames::union(parts)? else { return Ok(Vec::new()) };
-        let layout =
-            Layout { schema: Arc::new(Schema::new(fields)), partition_columns: Vec::new() };
+        let layout = Layout { schema: Arc::new(Schema::new(fields)), partition_columns: Vec::new() };
         let mut actions = table.define(&layout, &Definition::default())?;
-        let staged = Stage { table, layout, session: session.clone(), litter: litter.clone() }
-            .write(rows, &[])
-            .await?;
+        let staged = Stage { table, layout, session: session.clone(), litter: litter.clone() }.write(rows, &[]).await?;
         actions.extend(delta::swap(&removed, &staged.files, true));
         Ok(if staged.rows == 0 { Vec::new() } else { actions })
     }
@@ -107,9 +91,7 @@ impl Output {
         for (name, actions) in &last.quarantine.pending {
             for tries in 1.. {
                 let table = self.quarantine_table(name).await?;
-                if table.transaction(&app).await? >= Some(self.number)
-                    || was_deleted(&table, actions).await?
-                {
+                if table.transaction(&app).await? >= Some(self.number) || was_deleted(&table, actions).await? {
                     break;
                 }
                 match table
@@ -147,34 +129,27 @@ async fn was_deleted(table: &Table, actions: &[Action]) -> Result<bool> {
 fn accommodate(known: &Fields, new: &Fields) -> Result<Fields> {
     let mut fields = known.clone();
     for field in new {
-        let namesake =
-            known.iter().find(|old| old.name().to_lowercase() == field.name().to_lowercase());
+        let namesake = known.iter().find(|old| old.name().to_lowercase() == field.name().to_lowercase());
         let field = types::storable_field(field)?.with_name(namesake.unwrap_or(field).name());
-        fields = drift::widen(&fields, &vec![field.clone()].into(), "", &mut Vec::new())
-            .unwrap_or_else(|_| {
-                let as_text = |old: &Arc<Field>| {
-                    if old.name() == field.name() {
-                        Arc::new(Field::new(old.name(), types::TEXT, true))
-                    } else {
-                        old.clone()
-                    }
-                };
-                fields.iter().map(as_text).collect()
-            });
+        fields = drift::widen(&fields, &vec![field.clone()].into(), "", &mut Vec::new()).unwrap_or_else(|_| {
+            let as_text = |old: &Arc<Field>| {
+                if old.name() == field.name() {
+                    Arc::new(Field::new(old.name(), types::TEXT, true))
+                } else {
+                    old.clone()
+                }
+            };
+            fields.iter().map(as_text).collect()
+        });
     }
     Ok(fields)
 }
 
 fn as_stored(rows: DataFrame, fields: &Fields) -> Result<DataFrame> {
     let exprs = rows.schema().fields().iter().filter_map(|found| {
-        let stored = fields
-            .iter()
-            .find(|stored| stored.name().to_lowercase() == found.name().to_lowercase())?;
+        let stored = fields.iter().find(|stored| stored.name().to_lowercase() == found.name().to_lowercase())?;
         let spell = *stored.data_type() == types::TEXT && *found.data_type() != types::TEXT;
-        Some(
-            if spell { as_text(ident(found.name())) } else { ident(found.name()) }
-                .alias(stored.name()),
-        )
+        Some(if spell { as_text(ident(found.name())) } else { ident(found.name()) }.alias(stored.name()))
     });
     let exprs = exprs.collect();
     frames::arrange(frames::project(rows, exprs)?, fields)
@@ -183,10 +158,7 @@ fn as_stored(rows: DataFrame, fields: &Fields) -> Result<DataFrame> {
 /// Any value as text, nested ones too.
 pub(crate) fn as_text(value: Expr) -> Expr {
     kernel("as_text".into(), types::TEXT, vec![value], |arrays| {
-        let (values, nulls) = (
-            ArrayFormatter::try_new(&arrays[0], &FormatOptions::new())?,
-            arrays[0].logical_nulls(),
-        );
+        let (values, nulls) = (ArrayFormatter::try_new(&arrays[0], &FormatOptions::new())?, arrays[0].logical_nulls());
         let texts = (0..arrays[0].len()).map(|row| {
             nulls
                 .as_ref()

@@ -34,9 +34,7 @@ impl Table {
     /// The changes after version `since`, or `None` if the log no longer has them all.
     pub(crate) async fn changes_since(&self, since: u64) -> Result<Option<Changes>> {
         let versions = since + 1..self.version().map_or(0, |latest| latest + 1);
-        let read = |version| async move {
-            Ok::<_, Error>((version, self.log.read_commit_entry(version).await?))
-        };
+        let read = |version| async move { Ok::<_, Error>((version, self.log.read_commit_entry(version).await?)) };
         let mut commits = futures::stream::iter(versions).map(read).buffered(16);
         let mut changes = Changes::default();
         while let Some((version, commit)) = commits.try_next().await? {
@@ -59,19 +57,13 @@ impl Table {
                                 if before.is_none() {
                                     before = Some(self.load(Some(version - 1)).await?.files());
                                 }
-                                before
-                                    .iter()
-                                    .flatten()
-                                    .find(|file| file.path == remove.path)
-                                    .cloned()
+                                before.iter().flatten().find(|file| file.path == remove.path).cloned()
                             }
                         };
                         changes.removed.extend(file.map(|file| (version - 1, file)));
                     }
                     Action::Metadata(_) => changes.redefined = true,
-                    Action::CommitInfo(info) => {
-                        changes.restored |= info.operation.as_deref() == Some("RESTORE")
-                    }
+                    Action::CommitInfo(info) => changes.restored |= info.operation.as_deref() == Some("RESTORE"),
                     _ => {}
                 }
             }
@@ -86,14 +78,11 @@ impl Table {
         layout: &Layout,
         files: &[(u64, Add)],
     ) -> Result<DataFrame> {
-        let (special, plain): (Vec<_>, Vec<_>) =
-            files.iter().cloned().partition(|(_, file)| self.needs_snapshot(file));
-        let mut rows =
-            self.scan(session, layout, plain.into_iter().map(|(_, file)| file).collect()).await?;
+        let (special, plain): (Vec<_>, Vec<_>) = files.iter().cloned().partition(|(_, file)| self.needs_snapshot(file));
+        let mut rows = self.scan(session, layout, plain.into_iter().map(|(_, file)| file).collect()).await?;
         for group in special.chunk_by(|a, b| a.0 == b.0) {
             let files = group.iter().map(|(_, file)| file.clone()).collect();
-            rows =
-                rows.union(self.load(Some(group[0].0)).await?.scan(session, layout, files).await?)?;
+            rows = rows.union(self.load(Some(group[0].0)).await?.scan(session, layout, files).await?)?;
         }
         Ok(rows)
     }
@@ -103,10 +92,7 @@ impl Changes {
     /// Forgets each file that came and went within the range.
     fn cancel_out(&mut self) {
         let identity = |file: &Add| {
-            (
-                file.path.clone(),
-                file.deletion_vector.as_ref().map(|dv| (dv.path_or_inline_dv.clone(), dv.offset)),
-            )
+            (file.path.clone(), file.deletion_vector.as_ref().map(|dv| (dv.path_or_inline_dv.clone(), dv.offset)))
         };
         let mut net = std::collections::HashMap::<_, i64>::new();
         for (files, sign) in [(&self.added, 1), (&self.removed, -1)] {
@@ -143,12 +129,7 @@ impl Changes {
     }
 
     /// The rows that came and went. A rewritten file holds mostly rows that did neither, and those cancel out.
-    pub(crate) async fn rows(
-        &self,
-        table: &Table,
-        session: &SessionContext,
-        layout: &Layout,
-    ) -> Result<Rows> {
+    pub(crate) async fn rows(&self, table: &Table, session: &SessionContext, layout: &Layout) -> Result<Rows> {
         let added = table.scan_at_versions(session, layout, &self.added).await?;
         if self.removed.is_empty() {
             return Ok(Rows { inserted: added, deleted: None });
@@ -156,26 +137,18 @@ impl Changes {
         let removed = table.scan_at_versions(session, layout, &self.removed).await?;
         let (net, copy) = (internal("net"), internal("copy"));
         let signed = |rows, sign: i64| frames::with_columns(rows, vec![(net.clone(), lit(sign))]);
-        let columns: Vec<_> =
-            layout.schema.fields().iter().map(|field| ident(field.name())).collect();
+        let columns: Vec<_> = layout.schema.fields().iter().map(|field| ident(field.name())).collect();
         let balance = signed(added, 1)?
             .union(signed(removed, -1)?)?
             .aggregate(columns.clone(), vec![sum(ident(&net)).alias(&net)])?;
-        let balance =
-            Spool::of(balance.filter(ident(&net).not_eq(lit(0)))?).await?.frame(session)?;
+        let balance = Spool::of(balance.filter(ident(&net).not_eq(lit(0)))?).await?.frame(session)?;
         let side = |filter| {
             let copies = range(lit(0_i64), cast(abs(ident(&net)), DataType::Int64), lit(1_i64));
-            let rows = frames::with_columns(
-                balance.clone().filter(filter)?,
-                vec![(copy.clone(), copies)],
-            )?;
+            let rows = frames::with_columns(balance.clone().filter(filter)?, vec![(copy.clone(), copies)])?;
             frames::project(rows.unnest_columns(&[&copy])?, columns.clone())
         };
         let deleted = side(ident(&net).lt(lit(0)))?;
         let any_deleted = frames::first_row(deleted.clone()).await?.is_some();
-        Ok(Rows {
-            inserted: side(ident(&net).gt(lit(0)))?,
-            deleted: any_deleted.then_some(deleted),
-        })
+        Ok(Rows { inserted: side(ident(&net).gt(lit(0)))?, deleted: any_deleted.then_some(deleted) })
     }
 }

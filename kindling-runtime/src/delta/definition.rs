@@ -42,33 +42,27 @@ impl Table {
     pub(crate) fn check_writable(&self, updates_rows: bool) -> Result<()> {
         let Some(state) = self.state() else { return Ok(()) };
         let properties = self.properties();
-        let is = |key: &str, off: &str| {
-            properties.get(key).is_some_and(|value| !value.eq_ignore_ascii_case(off))
-        };
+        let is = |key: &str, off: &str| properties.get(key).is_some_and(|value| !value.eq_ignore_ascii_case(off));
         let fields = self.stored_fields()?;
-        let marked = |prefix| {
-            fields.iter().any(|field| field.metadata().keys().any(|key| key.starts_with(prefix)))
-        };
+        let marked = |prefix| fields.iter().any(|field| field.metadata().keys().any(|key| key.starts_with(prefix)));
         let feature = if is("delta.columnMapping.mode", "none") {
             "column mapping"
         } else if marked("delta.generationExpression") || marked("delta.identity") {
             "generated columns"
-        } else if fields
-            .iter()
-            .flat_map(|field| leaves(field))
-            .any(|ty| matches!(ty, DataType::Timestamp(_, None)))
-        {
+        } else if fields.iter().flat_map(|field| leaves(field)).any(|ty| matches!(ty, DataType::Timestamp(_, None))) {
             "timestamps without a zone"
         } else if properties.contains_key("delta.setTransactionRetentionDuration") {
             "`delta.setTransactionRetentionDuration`, which would expire the record of what was read"
         } else if updates_rows && is("delta.enableChangeDataFeed", "false") {
             "a change data feed, for which this write would owe change files"
         } else {
-            return PROTOCOL.can_write_to(state).map_err(|error| {
-                Kind::Refused.error(format!("Kindling cannot write {self}: {error}"))
-            });
+            return PROTOCOL
+                .can_write_to(state)
+                .map_err(|error| Kind::Refused.error(format!("Kindling cannot write {self}: {error}")));
         };
-        Err(Kind::Refused.error(format!("Kindling cannot write {self}, because it has {feature}; remove that, or write another table")))
+        Err(Kind::Refused.error(format!(
+            "Kindling cannot write {self}, because it has {feature}; remove that, or write another table"
+        )))
     }
 
     /// The fields that someone else made NOT NULL, at any depth.
@@ -77,28 +71,19 @@ impl Table {
             let nullable = field.is_nullable() || field.metadata().contains_key(OWN_NOT_NULL);
             Arc::new(field.as_ref().clone().with_nullable(nullable))
         };
-        Ok(self
-            .stored_fields()?
-            .iter()
-            .map(foreign)
-            .filter(|field| crate::types::required::demands(field))
-            .collect())
+        Ok(self.stored_fields()?.iter().map(foreign).filter(|field| crate::types::required::demands(field)).collect())
     }
 
     /// The names and SQL of someone else's CHECK constraints and column invariants.
     pub(crate) fn foreign_constraints(&self) -> Result<BTreeMap<String, String>> {
-        let properties =
-            self.properties().into_iter().filter(|(key, _)| !key.starts_with(OWN_CONSTRAINT));
-        let mut found: BTreeMap<_, _> = properties
-            .filter_map(|(key, sql)| Some((key.strip_prefix(CONSTRAINT)?.to_owned(), sql)))
-            .collect();
+        let properties = self.properties().into_iter().filter(|(key, _)| !key.starts_with(OWN_CONSTRAINT));
+        let mut found: BTreeMap<_, _> =
+            properties.filter_map(|(key, sql)| Some((key.strip_prefix(CONSTRAINT)?.to_owned(), sql))).collect();
         for field in &self.stored_fields()? {
             if let Some(invariant) = field.metadata().get("delta.invariants") {
                 let invariant: Value = serde_json::from_str(invariant)?;
                 found.extend(
-                    invariant["expression"]["expression"]
-                        .as_str()
-                        .map(|sql| (field.name().clone(), sql.to_owned())),
+                    invariant["expression"]["expression"].as_str().map(|sql| (field.name().clone(), sql.to_owned())),
                 );
             }
         }
@@ -108,17 +93,12 @@ impl Table {
     /// The constraints and required columns of `definition` that stored rows were never held to.
     pub(crate) fn new_demands(&self, definition: &Definition) -> Result<Vec<(String, String)>> {
         let (properties, fields) = (self.properties(), self.stored_fields()?);
-        let constraints = definition
-            .constraints
-            .iter()
-            .filter(|(_, sql)| !properties.values().any(|stored| stored == sql));
-        let required = definition
-            .required
-            .iter()
-            .filter(|name| fields.find(name).is_none_or(|(_, field)| field.is_nullable()));
-        let required = required.map(|name| {
-            (format!("required({name})"), format!("`{}` IS NOT NULL", name.replace('`', "``")))
-        });
+        let constraints =
+            definition.constraints.iter().filter(|(_, sql)| !properties.values().any(|stored| stored == sql));
+        let required =
+            definition.required.iter().filter(|name| fields.find(name).is_none_or(|(_, field)| field.is_nullable()));
+        let required =
+            required.map(|name| (format!("required({name})"), format!("`{}` IS NOT NULL", name.replace('`', "``"))));
         Ok(constraints.cloned().chain(required).collect())
     }
 
@@ -144,10 +124,8 @@ impl Table {
         properties.retain(|key, _| !key.starts_with(OWN_CONSTRAINT));
         properties.extend(definition.properties.clone());
         for (name, sql) in &definition.constraints {
-            let words: Vec<_> = name
-                .split(|c: char| !c.is_ascii_alphanumeric())
-                .filter(|word| !word.is_empty())
-                .collect();
+            let words: Vec<_> =
+                name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
             let mut key = format!("{OWN_CONSTRAINT}{}", words.join("_").to_lowercase());
             while properties.contains_key(&key) {
                 key.push('_');
@@ -157,10 +135,7 @@ impl Table {
 
         let mut actions: Vec<_> = self.protocol_for(&properties)?.into_iter().collect();
         let old = self.state().map(|state| (state.schema(), state.metadata()));
-        let description = definition
-            .description
-            .as_deref()
-            .or(old.as_ref().and_then(|(_, old)| old.description()));
+        let description = definition.description.as_deref().or(old.as_ref().and_then(|(_, old)| old.description()));
         let same = old.as_ref().is_some_and(|(old_schema, old)| {
             **old_schema == schema
                 && old.partition_columns() == layout.partition_columns
@@ -186,10 +161,8 @@ impl Table {
     /// The lowest protocol that allows `properties`, if the table's own does not.
     fn protocol_for(&self, properties: &HashMap<String, String>) -> Result<Option<Action>> {
         let old = self.state().map(|state| serde_json::to_value(state.protocol())).transpose()?;
-        let mut new =
-            old.clone().unwrap_or_else(|| json!({ "minReaderVersion": 1, "minWriterVersion": 2 }));
-        let on =
-            |key: &str| properties.get(key).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        let mut new = old.clone().unwrap_or_else(|| json!({ "minReaderVersion": 1, "minWriterVersion": 2 }));
+        let on = |key: &str| properties.get(key).is_some_and(|value| value.eq_ignore_ascii_case("true"));
         let features = [
             (on("delta.appendOnly"), "appendOnly", 2),
             (properties.keys().any(|key| key.starts_with(CONSTRAINT)), "checkConstraints", 3),
@@ -199,17 +172,10 @@ impl Table {
             match new.get_mut("writerFeatures").and_then(Value::as_array_mut) {
                 Some(listed) if listed.contains(&json!(feature)) => {}
                 Some(listed) => listed.push(json!(feature)),
-                None => {
-                    new["minWriterVersion"] =
-                        json!(new["minWriterVersion"].as_u64().max(Some(version)))
-                }
+                None => new["minWriterVersion"] = json!(new["minWriterVersion"].as_u64().max(Some(version))),
             }
         }
-        Ok(if old.as_ref() == Some(&new) {
-            None
-        } else {
-            Some(Action::Protocol(serde_json::from_value(new)?))
-        })
+        Ok(if old.as_ref() == Some(&new) { None } else { Some(Action::Protocol(serde_json::from_value(new)?)) })
     }
 }
 
@@ -223,9 +189,7 @@ fn inherit_from(field: &Field, old: &Field) -> Field {
         (DataType::Struct(fields), DataType::Struct(old)) => {
             DataType::Struct(fields.iter().map(|field| inherit(field, old)).collect())
         }
-        (DataType::List(item), DataType::List(old)) => {
-            DataType::List(Arc::new(inherit_from(item, old)))
-        }
+        (DataType::List(item), DataType::List(old)) => DataType::List(Arc::new(inherit_from(item, old))),
         (ty, _) => ty.clone(),
     };
     Field::new(field.name(), ty, old.is_nullable()).with_metadata(old.metadata().clone())

@@ -10,9 +10,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::object_store::path::Path;
-use deltalake::kernel::transaction::{
-    CommitBuilder, CommitProperties, TableReference, TransactionError,
-};
+use deltalake::kernel::transaction::{CommitBuilder, CommitProperties, TableReference, TransactionError};
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::LogStoreRef;
 use deltalake::protocol::DeltaOperation;
@@ -42,9 +40,7 @@ pub(crate) struct Layout {
 impl Table {
     pub(crate) async fn open(store: &Store, root: &Path) -> Result<Self> {
         let url = storage::folder_url(root)?;
-        let log = DeltaTableBuilder::from_url(url.clone())?
-            .with_storage_backend(store.clone(), url)
-            .build_storage()?;
+        let log = DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(store.clone(), url).build_storage()?;
         let table = Self { store: store.clone(), root: root.clone(), log, state: None };
         if table.log.is_delta_table_location().await? { table.load(None).await } else { Ok(table) }
     }
@@ -52,9 +48,7 @@ impl Table {
     /// The table at `version`, or else at its latest.
     pub(crate) async fn load(&self, version: Option<u64>) -> Result<Self> {
         let state = DeltaTableState::try_new(&self.log, version).await;
-        let state = state.map_err(|error| {
-            Error::from(error).within(format!("cannot open the Delta table {self}"))
-        })?;
+        let state = state.map_err(|error| Error::from(error).within(format!("cannot open the Delta table {self}")))?;
         Ok(Self { state: Some(Arc::new(state)), ..self.clone() })
     }
 
@@ -86,12 +80,8 @@ impl Table {
     /// The data files, oldest first.
     pub(crate) fn files(&self) -> Vec<Add> {
         #[expect(deprecated, reason = "the Arrow form that it points to cannot be committed")]
-        let mut files: Vec<Add> = self
-            .state()
-            .into_iter()
-            .flat_map(|state| state.log_data())
-            .map(|file| file.add_action())
-            .collect();
+        let mut files: Vec<Add> =
+            self.state().into_iter().flat_map(|state| state.log_data()).map(|file| file.add_action()).collect();
         files.sort_by(|a, b| (a.modification_time, &a.path).cmp(&(b.modification_time, &b.path)));
         files
     }
@@ -128,18 +118,13 @@ impl Table {
             .with_cleanup_expired_logs(Some(false))
             .with_application_transactions(mark.into_iter().collect());
         let snapshot = self.state().map(|state| state as &dyn TableReference);
-        match CommitBuilder::from(properties)
-            .with_actions(actions)
-            .build(snapshot, self.log.clone(), operation)
-            .await
-        {
+        match CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation).await {
             Ok(done) => Ok(Self { state: Some(Arc::new(done.snapshot)), ..self.clone() }),
             Err(
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
                 | DeltaTableError::VersionAlreadyExists(_),
-            ) => Err(Kind::Conflict.error(format!(
-                "someone else keeps committing to {self}; run again when they have finished"
-            ))),
+            ) => Err(Kind::Conflict
+                .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
             Err(error) => Err(Error::from(error).within(format!("cannot commit to {self}"))),
         }
     }
@@ -173,7 +158,5 @@ pub(crate) fn swap(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Act
             ..Remove::default()
         })
     });
-    removes
-        .chain(added.iter().map(|file| Action::Add(Add { data_change, ..file.clone() })))
-        .collect()
+    removes.chain(added.iter().map(|file| Action::Add(Add { data_change, ..file.clone() }))).collect()
 }

@@ -45,12 +45,7 @@ impl Table {
     }
 
     /// The rows of `files`, in the columns of `layout`.
-    pub(crate) async fn scan(
-        &self,
-        session: &SessionContext,
-        layout: &Layout,
-        files: Vec<Add>,
-    ) -> Result<DataFrame> {
+    pub(crate) async fn scan(&self, session: &SessionContext, layout: &Layout, files: Vec<Add>) -> Result<DataFrame> {
         frames::retain(self.scan_with_paths(session, layout, files).await?, |name| name != PATH)
     }
 
@@ -60,8 +55,7 @@ impl Table {
         layout: &Layout,
         files: Vec<Add>,
     ) -> Result<DataFrame> {
-        let (special, plain): (Vec<_>, Vec<_>) =
-            files.into_iter().partition(|file| self.needs_snapshot(file));
+        let (special, plain): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| self.needs_snapshot(file));
         let mut fields = layout.schema.fields().to_vec();
         fields.push(Arc::new(Field::new(PATH, types::TEXT, true)));
         let files = FileList {
@@ -74,8 +68,7 @@ impl Table {
         let mut parts = vec![plain.clone()];
         for file in special {
             let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
-            let rows =
-                session.read_table(self.handle().table_provider().with_adds([file]).await?)?;
+            let rows = session.read_table(self.handle().table_provider().with_adds([file]).await?)?;
             let rows = frames::arrange(rows, layout.schema.fields())?;
             parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
         }
@@ -85,9 +78,7 @@ impl Table {
     /// Whether `file` has deleted rows or renamed columns, which delta-rs must resolve from a
     /// snapshot that holds it.
     pub(crate) fn needs_snapshot(&self, file: &Add) -> bool {
-        let mapping = self
-            .state()
-            .and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
+        let mapping = self.state().and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
         file.deletion_vector.is_some() || mapping.is_some_and(|mode| mode != "none")
     }
 }
@@ -105,30 +96,17 @@ impl FileList {
         let Some(filter) = conjunction(filters.iter().cloned()) else {
             return Ok(self.files.clone());
         };
-        let filter =
-            session.create_physical_expr(filter, &DFSchema::try_from(self.schema.clone())?)?;
-        let pruning =
-            PruningPredicateBuilder::new().with_file_schema(self.schema.clone()).build(filter);
-        let keep =
-            pruning.and_then(|pruning| pruning.prune(&Stats::new(&self.layout, &self.files)).ok());
-        let kept = self
-            .files
-            .iter()
-            .enumerate()
-            .filter(|(at, _)| keep.as_ref().is_none_or(|keep| keep[*at]));
+        let filter = session.create_physical_expr(filter, &DFSchema::try_from(self.schema.clone())?)?;
+        let pruning = PruningPredicateBuilder::new().with_file_schema(self.schema.clone()).build(filter);
+        let keep = pruning.and_then(|pruning| pruning.prune(&Stats::new(&self.layout, &self.files)).ok());
+        let kept = self.files.iter().enumerate().filter(|(at, _)| keep.as_ref().is_none_or(|keep| keep[*at]));
         Ok(kept.map(|(_, file)| file.clone()).collect())
     }
 
     /// Deals `files` out in order, into groups of about the same size.
-    fn groups(
-        &self,
-        files: &[Add],
-        constants: &[FieldRef],
-        threads: usize,
-    ) -> Result<Vec<FileGroup>> {
+    fn groups(&self, files: &[Add], constants: &[FieldRef], threads: usize) -> Result<Vec<FileGroup>> {
         let partitions = constants.iter().filter(|field| field.name() != PATH);
-        let partitions =
-            partitions.map(|field| stats::partition_values(files, field.name(), field.data_type()));
+        let partitions = partitions.map(|field| stats::partition_values(files, field.name(), field.data_type()));
         let partitions = partitions.collect::<Result<Vec<_>>>()?;
         let bytes: i64 = files.iter().map(|file| file.size).sum();
         let threads = (bytes / BYTES_PER_THREAD).clamp(1, threads as i64);
@@ -141,15 +119,13 @@ impl FileList {
             values.push(ScalarValue::Utf8View(Some(file.path.clone())));
             let meta = ObjectMeta {
                 location: self.table.locate(&file.path)?,
-                last_modified: chrono::DateTime::from_timestamp_millis(file.modification_time)
-                    .unwrap_or_default(),
+                last_modified: chrono::DateTime::from_timestamp_millis(file.modification_time).unwrap_or_default(),
                 size: file.size as u64,
                 e_tag: None,
                 version: None,
             };
             let group = (before + file.size / 2) / (bytes / threads + 1);
-            groups[group as usize]
-                .push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
+            groups[group as usize].push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
             before += file.size;
         }
         groups.retain(|group| !group.is_empty());
@@ -167,10 +143,7 @@ impl TableProvider for FileList {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> EngineResult<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> EngineResult<Vec<TableProviderFilterPushDown>> {
         Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
     }
 
@@ -181,31 +154,22 @@ impl TableProvider for FileList {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let projection =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let files = self.prune(session, filters)?;
         if files.is_empty() {
             return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))));
         }
         // The scan puts the columns that are constant in a file last.
-        let is_constant = |field: &FieldRef| {
-            field.name() == PATH || self.layout.partition_columns.contains(field.name())
-        };
-        let (constants, stored): (Vec<_>, Vec<_>) =
-            self.schema.fields().iter().cloned().partition(is_constant);
+        let is_constant =
+            |field: &FieldRef| field.name() == PATH || self.layout.partition_columns.contains(field.name());
+        let (constants, stored): (Vec<_>, Vec<_>) = self.schema.fields().iter().cloned().partition(is_constant);
         let groups = self.groups(&files, &constants, session.config().target_partitions())?;
-        let schema = TableSchema::builder(Arc::new(Schema::new(stored)))
-            .with_table_partition_cols(constants)
-            .build();
-        let projection = projection
-            .iter()
-            .map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
+        let schema = TableSchema::builder(Arc::new(Schema::new(stored))).with_table_partition_cols(constants).build();
+        let projection = projection.iter().map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
         let projection = projection.collect::<Result<Vec<_>, _>>()?;
         let mut statistics = Statistics::new_unknown(schema.table_schema());
-        statistics.num_rows =
-            stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
-        let source = ParquetSource::new(schema)
-            .with_table_parquet_options(session.table_options().parquet.clone());
+        statistics.num_rows = stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
+        let source = ParquetSource::new(schema).with_table_parquet_options(session.table_options().parquet.clone());
         let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
             .with_file_groups(groups)
             .with_statistics(statistics)

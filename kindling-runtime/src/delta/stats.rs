@@ -44,18 +44,14 @@ pub(crate) fn rows(files: &[Add]) -> Option<u64> {
     }
     let rows = |file: &Add| {
         let written = serde_json::from_str::<Count>(file.stats.as_deref()?).ok()?.num_records;
-        written.checked_sub(
-            file.deletion_vector.as_ref().map_or(0, |deleted| deleted.cardinality as u64),
-        )
+        written.checked_sub(file.deletion_vector.as_ref().map_or(0, |deleted| deleted.cardinality as u64))
     };
     files.iter().map(rows).sum()
 }
 
 /// The value of a partition column in each of `files`. Delta takes an empty one for null.
 pub(crate) fn partition_values(files: &[Add], column: &str, ty: &DataType) -> Result<ArrayRef> {
-    let texts = files
-        .iter()
-        .map(|file| file.partition_values.get(column)?.as_deref().filter(|text| !text.is_empty()));
+    let texts = files.iter().map(|file| file.partition_values.get(column)?.as_deref().filter(|text| !text.is_empty()));
     let strict = datafusion::arrow::compute::CastOptions { safe: false, ..Default::default() };
     Ok(datafusion::arrow::compute::cast_with_options(&texts.collect::<StringArray>(), ty, &strict)?)
 }
@@ -63,11 +59,7 @@ pub(crate) fn partition_values(files: &[Add], column: &str, ty: &DataType) -> Re
 impl<'a> Stats<'a> {
     pub(crate) fn new(layout: &'a Layout, files: &'a [Add]) -> Self {
         let parse = |file: &'a Add| serde_json::from_str(file.stats.as_deref()?).ok();
-        Self {
-            layout,
-            files,
-            parsed: files.iter().map(|file| parse(file).unwrap_or_default()).collect(),
-        }
+        Self { layout, files, parsed: files.iter().map(|file| parse(file).unwrap_or_default()).collect() }
     }
 
     /// For each file, a value that none of `column`'s is below, or with `upper`, above.
@@ -81,15 +73,11 @@ impl<'a> Stats<'a> {
             return None;
         }
         let texts = self.parsed.iter().map(|parsed| {
-            let raw =
-                if upper { &parsed.max_values } else { &parsed.min_values }.get(column)?.get();
-            let text = serde_json::from_str::<Option<String>>(raw)
-                .unwrap_or_else(|_| Some(raw.to_owned()))?;
+            let raw = if upper { &parsed.max_values } else { &parsed.min_values }.get(column)?.get();
+            let text = serde_json::from_str::<Option<String>>(raw).unwrap_or_else(|_| Some(raw.to_owned()))?;
             match ty {
                 // Writers cut long text short.
-                DataType::Utf8View if upper && text.len() >= 32 => {
-                    Some(format!("{text}{}", char::MAX))
-                }
+                DataType::Utf8View if upper && text.len() >= 32 => Some(format!("{text}{}", char::MAX)),
                 // Some writers pass decimals through a float, which keeps 15 digits.
                 DataType::Decimal128(..) if text.len() > 15 || text.contains(['e', 'E']) => None,
                 _ => Some(text),
@@ -112,8 +100,7 @@ impl<'a> Stats<'a> {
         if bounds.null_count() > 0 || self.files.iter().any(|file| file.deletion_vector.is_some()) {
             return None;
         }
-        let values =
-            (0..bounds.len()).filter_map(|file| ScalarValue::try_from_array(&bounds, file).ok());
+        let values = (0..bounds.len()).filter_map(|file| ScalarValue::try_from_array(&bounds, file).ok());
         values.reduce(|a, b| if b > a { b } else { a })
     }
 
@@ -136,10 +123,7 @@ impl PruningStatistics for Stats<'_> {
     }
 
     fn null_counts(&self, column: &Column) -> Option<ArrayRef> {
-        let counts = self
-            .parsed
-            .iter()
-            .map(|parsed| parsed.null_count.get(&column.name)?.get().parse::<u64>().ok());
+        let counts = self.parsed.iter().map(|parsed| parsed.null_count.get(&column.name)?.get().parse::<u64>().ok());
         Some(Arc::new(counts.collect::<UInt64Array>()))
     }
 

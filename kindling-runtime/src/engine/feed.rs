@@ -47,13 +47,10 @@ pub(crate) trait Feed: fmt::Debug + Send + Sync + 'static {
 }
 
 /// Runs `start` at the first step, and goes on with what it returns.
-pub(crate) fn deferred<T: Send + 'static>(
-    start: impl FnOnce() -> Result<Lazy<T>> + Send + 'static,
-) -> Lazy<T> {
+pub(crate) fn deferred<T: Send + 'static>(start: impl FnOnce() -> Result<Lazy<T>> + Send + 'static) -> Lazy<T> {
     Box::new(
-        std::iter::once_with(start).flat_map(|started| {
-            started.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
-        }),
+        std::iter::once_with(start)
+            .flat_map(|started| started.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))),
     )
 }
 
@@ -81,22 +78,15 @@ impl TableProvider for FeedTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let projection =
-            projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
-        let threads =
-            (self.0.size() / BYTES_PER_THREAD).clamp(1, session.config().target_partitions());
+        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let threads = (self.0.size() / BYTES_PER_THREAD).clamp(1, session.config().target_partitions());
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(Arc::new(self.schema().project(&projection)?)),
             Partitioning::UnknownPartitioning(threads),
             EmissionType::Incremental,
             Boundedness::Bounded,
         ));
-        Ok(Arc::new(FeedExec {
-            feed: self.0.clone(),
-            projection,
-            properties,
-            pass: Mutex::default(),
-        }))
+        Ok(Arc::new(FeedExec { feed: self.0.clone(), projection, properties, pass: Mutex::default() }))
     }
 }
 
@@ -146,24 +136,16 @@ impl ExecutionPlan for FeedExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(
-        self: Arc<Self>,
-        _: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> EngineResult<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
     fn reset_state(self: Arc<Self>) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let (feed, projection, properties) =
-            (self.feed.clone(), self.projection.clone(), self.properties.clone());
+        let (feed, projection, properties) = (self.feed.clone(), self.projection.clone(), self.properties.clone());
         Ok(Arc::new(Self { feed, projection, properties, pass: Mutex::default() }))
     }
 
-    fn execute(
-        &self,
-        partition: usize,
-        _: Arc<TaskContext>,
-    ) -> EngineResult<SendableRecordBatchStream> {
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
         let pieces = self.join_pass(partition);
         let mut stream = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
         let (sender, span) = (stream.tx(), tracing::Span::current());
@@ -184,17 +166,12 @@ impl ExecutionPlan for FeedExec {
         Ok(stream.build())
     }
 
-    fn statistics_from_inputs(
-        &self,
-        _: &[Arc<Statistics>],
-        _: &StatisticsArgs,
-    ) -> EngineResult<Arc<Statistics>> {
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> EngineResult<Arc<Statistics>> {
         const BYTES_PER_VALUE: usize = 8;
         let rows = self.feed.size() / (BYTES_PER_VALUE * self.feed.schema().fields().len().max(1));
         let mut statistics = Statistics::new_unknown(&self.schema());
         statistics.num_rows = Precision::Inexact(rows);
-        statistics.total_byte_size =
-            Precision::Inexact(rows * BYTES_PER_VALUE * self.projection.len());
+        statistics.total_byte_size = Precision::Inexact(rows * BYTES_PER_VALUE * self.projection.len());
         Ok(Arc::new(statistics))
     }
 }

@@ -36,11 +36,7 @@ pub(crate) fn type_of<'a>(frame: &'a DataFrame, name: &str) -> Result<&'a DataTy
     let fields = frame.schema().fields();
     let found = fields.find(name).map(|(_, field)| field.data_type());
     found.ok_or_else(|| {
-        Kind::Plan.error(unknown(
-            "column",
-            name,
-            fields.iter().map(|f| f.name()).filter(|name| !is_internal(name)),
-        ))
+        Kind::Plan.error(unknown("column", name, fields.iter().map(|f| f.name()).filter(|name| !is_internal(name))))
     })
 }
 
@@ -72,11 +68,7 @@ pub(crate) fn retain(frame: DataFrame, keep: impl Fn(&str) -> bool) -> Result<Da
 
 /// Adds columns at the end, in place of any of the same name.
 pub(crate) fn with_columns(frame: DataFrame, added: Vec<(String, Expr)>) -> Result<DataFrame> {
-    let kept = frame
-        .schema()
-        .columns()
-        .into_iter()
-        .filter(|column| added.iter().all(|(name, _)| *name != column.name));
+    let kept = frame.schema().columns().into_iter().filter(|column| added.iter().all(|(name, _)| *name != column.name));
     let mut exprs: Vec<Expr> = kept.map(Expr::Column).collect();
     exprs.extend(added.into_iter().map(|(name, expr)| expr.alias(name)));
     project(frame, exprs)
@@ -134,9 +126,7 @@ pub(crate) fn matching(
     let with = project(with.clone(), renamed.collect())?.into_unoptimized_plan();
     let left: Vec<_> = keys.iter().map(Column::new_unqualified).collect();
     let right: Vec<_> = keys.iter().map(|key| Column::new_unqualified(other(key))).collect();
-    rebuild(frame, |plan| {
-        plan.join_detailed(with, how, (left, right), filter, NullEquality::NullEqualsNull)
-    })
+    rebuild(frame, |plan| plan.join_detailed(with, how, (left, right), filter, NullEquality::NullEqualsNull))
 }
 
 pub(crate) async fn first_row(frame: DataFrame) -> Result<Option<RecordBatch>> {

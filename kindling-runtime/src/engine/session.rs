@@ -90,9 +90,7 @@ impl QueryPlanner for Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()])
-            .create_physical_plan(plan, session)
-            .await
+        DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]).create_physical_plan(plan, session).await
     }
 }
 
@@ -109,8 +107,7 @@ impl AnalyzerRule for FreezeTime {
     fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> EngineResult<LogicalPlan> {
         let freeze = |expr: Expr| match &expr {
             Expr::ScalarFunction(call)
-                if call.args.is_empty()
-                    && call.func.signature().volatility == Volatility::Stable =>
+                if call.args.is_empty() && call.func.signature().volatility == Volatility::Stable =>
             {
                 let context = SimplifyContext::builder()
                     .with_config_options(Arc::new(options.clone()))

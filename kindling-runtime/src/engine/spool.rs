@@ -36,11 +36,8 @@ impl Spool {
 
     /// The columns that [`of`](Self::of) gives the rows of `frame`.
     pub(crate) fn schema_of(frame: &DataFrame) -> SchemaRef {
-        let fields = frame
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| Field::new(field.name(), field.data_type().clone(), true));
+        let fields =
+            frame.schema().fields().iter().map(|field| Field::new(field.name(), field.data_type().clone(), true));
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     }
 
@@ -62,24 +59,19 @@ impl Spool {
 
     pub(crate) fn push(&self, columns: &[ArrayRef], rows: usize) -> Result<()> {
         // A few views can keep a whole buffer of text alive, which would all be written.
-        let compact = |column: &ArrayRef| {
-            column.as_string_view_opt().map_or_else(|| column.clone(), |text| Arc::new(text.gc()))
-        };
+        let compact =
+            |column: &ArrayRef| column.as_string_view_opt().map_or_else(|| column.clone(), |text| Arc::new(text.gc()));
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(
-            self.schema.clone(),
-            columns.iter().map(compact).collect(),
-            &options,
-        )?;
+        let batch =
+            RecordBatch::try_new_with_options(self.schema.clone(), columns.iter().map(compact).collect(), &options)?;
         let mut state = self.state.locked();
         state.rows += rows as u64;
         state.bytes += batch.get_array_memory_size();
         let writer = match &mut state.writer {
             Some(writer) => writer,
-            none => none.insert(StreamWriter::try_new_buffered(
-                NamedTempFile::with_prefix("kindling-")?,
-                &self.schema,
-            )?),
+            none => {
+                none.insert(StreamWriter::try_new_buffered(NamedTempFile::with_prefix("kindling-")?, &self.schema)?)
+            }
         };
         Ok(writer.write(&batch)?)
     }
@@ -107,10 +99,7 @@ impl Feed for Spool {
             let mut state = self.state.locked();
             let Some(writer) = &mut state.writer else { return Ok(Box::new(std::iter::empty())) };
             writer.get_mut().flush()?;
-            let batches = StreamReader::try_new_buffered(
-                writer.get_ref().get_ref().reopen()?,
-                Some(projection),
-            )?;
+            let batches = StreamReader::try_new_buffered(writer.get_ref().get_ref().reopen()?, Some(projection))?;
             Ok(Box::new(batches.map(|batch| Ok(Box::new(std::iter::once(Ok(batch?))) as Piece))))
         })
     }

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::{
-    CatalogProvider, CatalogProviderList, MemoryCatalogProvider, MemoryCatalogProviderList,
-    MemorySchemaProvider,
+    CatalogProvider, CatalogProviderList, MemoryCatalogProvider, MemoryCatalogProviderList, MemorySchemaProvider,
 };
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::execution::SessionState;
@@ -48,19 +47,16 @@ pub(crate) fn plan(
     // Planning is async for the sake of remote catalogs. This one is in memory, and never waits.
     let planned = state.create_logical_plan(query).now_or_never();
     let plan = planned.ok_or_else(|| Error::msg("this SQL cannot be planned without I/O"))??;
-    let read_only =
-        SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-    read_only.verify_plan(&plan).map_err(|_| {
-        Kind::Usage.error("this SQL would write; only queries can be run, and only pipes write")
-    })?;
+    let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+    read_only
+        .verify_plan(&plan)
+        .map_err(|_| Kind::Usage.error("this SQL would write; only queries can be run, and only pipes write"))?;
     Ok(DataFrame::new(state, plan))
 }
 
 /// Plans one expression over the columns of `frame`.
 pub(crate) fn expression(frame: &DataFrame, sql: &str) -> Result<Expr> {
-    frame
-        .parse_sql_expr(sql)
-        .map_err(|error| Error::from(error).with_kind(Kind::Plan).within(format!("in `{sql}`")))
+    frame.parse_sql_expr(sql).map_err(|error| Error::from(error).with_kind(Kind::Plan).within(format!("in `{sql}`")))
 }
 
 /// What `sql!` makes of a captured variable.

@@ -44,12 +44,8 @@ impl Lists {
     /// Says which files that were read are not among `present`, if any.
     fn gone(&self, present: &[SourceFile]) -> Option<String> {
         let present: HashSet<_> = present.iter().map(|file| &file.key).collect();
-        let gone: HashSet<_> = self
-            .0
-            .iter()
-            .flat_map(|(_, files)| files.keys())
-            .filter(|key| !present.contains(key))
-            .collect();
+        let gone: HashSet<_> =
+            self.0.iter().flat_map(|(_, files)| files.keys()).filter(|key| !present.contains(key)).collect();
         gone.iter().min().map(|first| {
             format!(
                 "it no longer has {} that the output was built from, such as `{first}`",
@@ -60,14 +56,13 @@ impl Lists {
 }
 
 pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<Option<Batch>> {
-    let mut lists = if intake.refresh && intake.force {
-        Lists(Vec::new())
-    } else {
-        Lists::load(intake.output).await?
-    };
+    let mut lists = if intake.refresh && intake.force { Lists(Vec::new()) } else { Lists::load(intake.output).await? };
     if intake.refresh {
         if let Some(gone) = lists.gone(files) {
-            return Err(Kind::Refused.error(format!("{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`", intake.entity.id)));
+            return Err(Kind::Refused.error(format!(
+                "{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`",
+                intake.entity.id
+            )));
         }
         lists.0.clear();
     }
@@ -82,14 +77,11 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
         }
     }
     let hashes = intake.sources.hashes(intake.entity, touched.clone()).await?;
-    let differs = |(file, hash): &(&SourceFile, String)| {
-        lists.get(&file.key).is_some_and(|seen| seen.xxh3 != *hash)
-    };
+    let differs = |(file, hash): &(&SourceFile, String)| lists.get(&file.key).is_some_and(|seen| seen.xxh3 != *hash);
     changed.extend(touched.iter().zip(hashes).filter(differs).map(|(file, _)| file.clone()));
     let noted = [&new[..], &changed, &touched].concat();
 
-    let mut rewritten =
-        changed.first().map(|file| format!("{} changed after it was read", file.shown));
+    let mut rewritten = changed.first().map(|file| format!("{} changed after it was read", file.shown));
     if intake.write == Write::Merge {
         new.extend(changed);
     } else if let Some(what) = rewritten.take() {
@@ -139,9 +131,7 @@ impl Next {
         while let [rest @ .., (_, last)] = earlier
             && last.len() < 2 * files.len()
         {
-            last.iter().for_each(|(key, seen)| {
-                _ = files.entry(key.clone()).or_insert_with(|| seen.clone())
-            });
+            last.iter().for_each(|(key, seen)| _ = files.entry(key.clone()).or_insert_with(|| seen.clone()));
             earlier = rest;
         }
         Ok(Position::Files(FileLog {

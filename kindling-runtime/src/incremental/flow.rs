@@ -43,8 +43,7 @@ pub(super) struct Flow {
 }
 
 pub(super) fn refusal(problem: &str) -> Error {
-    Kind::Refused
-        .error(format!("this pipe cannot be incremental: {problem}, or remove `incremental`"))
+    Kind::Refused.error(format!("this pipe cannot be incremental: {problem}, or remove `incremental`"))
 }
 
 impl Flow {
@@ -65,9 +64,7 @@ impl Flow {
                 grouped: None,
                 keys: columns
                     .into_iter()
-                    .map(|column| {
-                        (column.clone(), Expr::Column(Column::new_unqualified(column.name)))
-                    })
+                    .map(|column| (column.clone(), Expr::Column(Column::new_unqualified(column.name))))
                     .collect(),
             });
         }
@@ -84,12 +81,10 @@ impl Flow {
             ));
         };
         let flow = Self::trace(input)?;
-        let by_position = |plan: &LogicalPlan| -> Vec<_> {
-            plan.schema().columns().into_iter().map(Expr::Column).collect()
-        };
+        let by_position =
+            |plan: &LogicalPlan| -> Vec<_> { plan.schema().columns().into_iter().map(Expr::Column).collect() };
         Ok(match plan {
-            LogicalPlan::Limit(_)
-            | LogicalPlan::Sort(datafusion::logical_expr::Sort { fetch: Some(_), .. }) => {
+            LogicalPlan::Limit(_) | LogicalPlan::Sort(datafusion::logical_expr::Sort { fetch: Some(_), .. }) => {
                 return Err(refusal(
                     "a LIMIT would apply to each batch of new rows, and not to all of them; move it to a later pipe",
                 ));
@@ -98,9 +93,9 @@ impl Flow {
             LogicalPlan::Extension(_) if silenced(plan).is_some() => flow,
             LogicalPlan::Projection(projection) => flow.renamed(columns, &projection.expr),
             LogicalPlan::SubqueryAlias(_) => flow.renamed(columns, &by_position(input)),
-            LogicalPlan::Unnest(unnest) => flow.without(|column| {
-                unnest.exec_columns.iter().any(|nested| nested.name == column.name)
-            }),
+            LogicalPlan::Unnest(unnest) => {
+                flow.without(|column| unnest.exec_columns.iter().any(|nested| nested.name == column.name))
+            }
             LogicalPlan::Join(_) if fed.len() > 1 => {
                 return Err(refusal(
                     "the new rows are joined with themselves, and would miss the earlier ones; use a window, or join in a later pipe",
@@ -108,17 +103,8 @@ impl Flow {
             }
             LogicalPlan::Join(join) => match (join.join_type, reads_marker(&join.left)) {
                 (JoinType::Inner, _)
-                | (
-                    JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark,
-                    true,
-                )
-                | (
-                    JoinType::Right
-                    | JoinType::RightSemi
-                    | JoinType::RightAnti
-                    | JoinType::RightMark,
-                    false,
-                ) => flow,
+                | (JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark, true)
+                | (JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark, false) => flow,
                 _ => {
                     return Err(refusal(
                         "the new rows are on the optional side of an outer join, or only filter the other side, so a row's match could come in another batch; make the other input the incremental one",
@@ -147,34 +133,23 @@ impl Flow {
                         "a total with no key would cover only the new rows; group by the output's `merge_columns`",
                     ));
                 }
-                flow.grouped_by(
-                    input,
-                    columns.into_iter().zip(aggregate.group_expr.iter().cloned()),
-                )
+                flow.grouped_by(input, columns.into_iter().zip(aggregate.group_expr.iter().cloned()))
             }
             LogicalPlan::Distinct(Distinct::All(_)) => {
                 flow.grouped_by(input, columns.into_iter().zip(by_position(input)))
             }
             LogicalPlan::Distinct(Distinct::On(on)) => {
-                let selected = columns
-                    .into_iter()
-                    .zip(on.select_expr.iter().map(|expr| expr.clone().unalias()));
+                let selected = columns.into_iter().zip(on.select_expr.iter().map(|expr| expr.clone().unalias()));
                 flow.grouped_by(input, selected.filter(|(_, expr)| on.on_expr.contains(expr)))
             }
             // This is `unique`, which is about the batch by definition.
-            LogicalPlan::Window(_)
-                if columns.last().is_some_and(|column| is_internal(&column.name)) =>
-            {
-                flow
-            }
+            LogicalPlan::Window(_) if columns.last().is_some_and(|column| is_internal(&column.name)) => flow,
             LogicalPlan::Window(window) => {
                 let parts_by = |function: &Expr, key: &Expr| matches!(function.clone().unalias(), Expr::WindowFunction(call) if call.params.partition_by.contains(key));
                 let keys = columns.into_iter().zip(by_position(input));
                 flow.grouped_by(
                     input,
-                    keys.filter(|(_, key)| {
-                        window.window_expr.iter().all(|function| parts_by(function, key))
-                    }),
+                    keys.filter(|(_, key)| window.window_expr.iter().all(|function| parts_by(function, key))),
                 )
             }
             other => {
@@ -191,20 +166,14 @@ impl Flow {
         match expr {
             Expr::Column(column) => self.keys.get(column).cloned(),
             Expr::Alias(alias) => self.key(&alias.expr),
-            Expr::ScalarFunction(call) if call.name().starts_with(fit::FUNCTION) => {
-                self.key(call.args.first()?)
-            }
+            Expr::ScalarFunction(call) if call.name().starts_with(fit::FUNCTION) => self.key(call.args.first()?),
             _ => None,
         }
     }
 
     fn renamed(self, columns: Vec<Column>, exprs: &[Expr]) -> Self {
         Self {
-            keys: columns
-                .into_iter()
-                .zip(exprs)
-                .filter_map(|(column, expr)| Some((column, self.key(expr)?)))
-                .collect(),
+            keys: columns.into_iter().zip(exprs).filter_map(|(column, expr)| Some((column, self.key(expr)?))).collect(),
             ..self
         }
     }

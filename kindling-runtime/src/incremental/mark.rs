@@ -23,55 +23,32 @@ pub(super) struct Next {
     old: Option<Mark>,
 }
 
-pub(super) async fn batch(
-    intake: &Intake<'_>,
-    column: &str,
-    old: Option<&Mark>,
-) -> Result<Option<Batch>> {
-    let then = intake
-        .output
-        .last
-        .as_ref()
-        .and_then(|last| last.fingerprint.inputs.get(intake.entity.id.as_str()));
+pub(super) async fn batch(intake: &Intake<'_>, column: &str, old: Option<&Mark>) -> Result<Option<Batch>> {
+    let then = intake.output.last.as_ref().and_then(|last| last.fingerprint.inputs.get(intake.entity.id.as_str()));
     if let (Some(_), Some(then)) = (old, then)
         && intake.contents.is_as(then).await?
     {
         return Ok(None);
     }
     let whole = intake.whole().await?;
-    let next = super::Next::Mark(Next {
-        whole: whole.clone(),
-        column: column.to_owned(),
-        old: old.cloned(),
-    });
+    let next = super::Next::Mark(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned() });
     let Some(old) = old else {
         to_read(intake, &whole, column, None)?;
         return Ok(Some(Batch::new(whole, true, next)));
     };
     let again = to_read(intake, &whole, column, old.value.as_deref())?;
-    let picked = if frames::has(&whole, UNREADABLE) {
-        again.clone().or(ident(UNREADABLE).is_not_null())
-    } else {
-        again.clone()
-    };
+    let picked =
+        if frames::has(&whole, UNREADABLE) { again.clone().or(ident(UNREADABLE).is_not_null()) } else { again.clone() };
     Ok(Some(Batch { again: Some(again), ..Batch::new(whole.filter(picked)?, false, next) }))
 }
 
 /// Picks the rows that a run reads when the mark is at `mark`.
-pub(super) fn to_read(
-    intake: &Intake<'_>,
-    rows: &DataFrame,
-    column: &str,
-    mark: Option<&str>,
-) -> Result<Expr> {
+pub(super) fn to_read(intake: &Intake<'_>, rows: &DataFrame, column: &str, mark: Option<&str>) -> Result<Expr> {
     let ty = frames::type_of(rows, column).map_err(|error| error.within(&intake.entity.id))?;
     let lookback = intake.incremental.lookback;
     if ty.is_nested() || (lookback.is_some() && !ty.is_temporal()) {
-        let needs = if lookback.is_some() {
-            "a `lookback` needs dates or timestamps"
-        } else {
-            "a mark needs single values"
-        };
+        let needs =
+            if lookback.is_some() { "a `lookback` needs dates or timestamps" } else { "a mark needs single values" };
         return Err(Kind::Plan.error(format!(
             "{}: `{column}` is {}, but {needs}",
             intake.entity.id,
@@ -82,10 +59,8 @@ pub(super) fn to_read(
     let mark = parse(mark, ty)?;
     Ok(match (lookback, mark.cast_to(&types::timestamp())) {
         (Some(lookback), Ok(ScalarValue::TimestampMicrosecond(Some(micros), zone))) => {
-            let floor = ScalarValue::TimestampMicrosecond(
-                Some(micros.saturating_sub(lookback.as_micros() as i64)),
-                zone,
-            );
+            let floor =
+                ScalarValue::TimestampMicrosecond(Some(micros.saturating_sub(lookback.as_micros() as i64)), zone);
             ident(column).gt_eq(cast(lit(floor), ty.clone()))
         }
         // Reading a row again is harmless only where its key finds the stored one.
@@ -113,17 +88,12 @@ impl Next {
     ) -> Result<(Position, Option<Finding>)> {
         let (column, ty) = (&self.column, frames::type_of(&self.whole, &self.column)?);
         let old = self.old.as_ref().and_then(|old| old.value.clone());
-        let rises = |passed: &ScalarValue| {
-            old.as_ref().is_none_or(|old| parse(old, ty).is_ok_and(|old| *passed > old))
-        };
+        let rises = |passed: &ScalarValue| old.as_ref().is_none_or(|old| parse(old, ty).is_ok_and(|old| *passed > old));
         let value = match passed.filter(rises) {
-            Some(passed) => {
-                passed.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned)
-            }
+            Some(passed) => passed.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned),
             None => old.clone(),
         };
-        let (skipped, unread, total) =
-            self.census(intake, old.as_deref(), value.as_deref()).await?;
+        let (skipped, unread, total) = self.census(intake, old.as_deref(), value.as_deref()).await?;
         let finding = self.old.as_ref().filter(|old| old.unread != skipped).map(|then| {
             let (late, mark) = (skipped.rows.saturating_sub(then.unread.rows), old.unwrap_or_default());
             let what = if late > 0 { format!("{} turned up", counted(late, "row")) } else { "rows were removed or replaced".into() };
@@ -134,23 +104,13 @@ impl Next {
     }
 
     /// Counts the rows that this run did not read, those that the next will not, and all of them.
-    async fn census(
-        &self,
-        intake: &Intake<'_>,
-        old: Option<&str>,
-        new: Option<&str>,
-    ) -> Result<(Census, Census, u64)> {
+    async fn census(&self, intake: &Intake<'_>, old: Option<&str>, new: Option<&str>) -> Result<(Census, Census, u64)> {
         let mut rows = self.whole.clone();
         if frames::has(&rows, UNREADABLE) {
             rows = rows.filter(ident(UNREADABLE).is_null())?;
         }
-        let unread =
-            |mark| Ok::<_, crate::Error>(to_read(intake, &rows, &self.column, mark)?.is_not_true());
-        let exprs = vec![
-            ident(&self.column).alias("value"),
-            unread(old)?.alias("old"),
-            unread(new)?.alias("new"),
-        ];
+        let unread = |mark| Ok::<_, crate::Error>(to_read(intake, &rows, &self.column, mark)?.is_not_true());
+        let exprs = vec![ident(&self.column).alias("value"), unread(old)?.alias("old"), unread(new)?.alias("new")];
         let mut batches = frames::project(rows, exprs)?.execute_stream().await?;
         let (mut counts, mut total) = ([Census::default(); 2], 0);
         while let Some(batch) = batches.try_next().await? {
@@ -159,9 +119,9 @@ impl Next {
             for (census, unread) in counts.iter_mut().zip(&batch.columns()[1..]) {
                 for row in unread.as_boolean().values().set_indices() {
                     census.rows += 1;
-                    census.sum = census.sum.wrapping_add(XxHash3_128::oneshot(
-                        values.value(row).try_to_string()?.as_bytes(),
-                    ) as u64);
+                    census.sum = census
+                        .sum
+                        .wrapping_add(XxHash3_128::oneshot(values.value(row).try_to_string()?.as_bytes()) as u64);
                 }
             }
         }

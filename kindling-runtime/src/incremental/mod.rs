@@ -73,9 +73,7 @@ impl Intake<'_> {
 
     /// The newest values that `fresh` rules have seen, where finding them again would mean reading old files.
     pub(crate) fn newest(&self) -> BTreeMap<String, i64> {
-        let cursor = self
-            .cursor()
-            .filter(|cursor| !self.refresh && matches!(cursor.position, Position::Files(_)));
+        let cursor = self.cursor().filter(|cursor| !self.refresh && matches!(cursor.position, Position::Files(_)));
         cursor.map(|cursor| cursor.newest.clone()).unwrap_or_default()
     }
 
@@ -87,16 +85,12 @@ impl Intake<'_> {
             (Some(column), _, Some(Position::Mark(mark))) if mark.column == *column => {
                 mark::batch(self, column, Some(mark)).await
             }
-            (None, Contents::Files(files), None | Some(Position::Files(_))) => {
-                files::batch(self, files).await
-            }
+            (None, Contents::Files(files), None | Some(Position::Files(_))) => files::batch(self, files).await,
             (None, Contents::Table(table), None) => versions::batch(self, table, None).await,
             (None, Contents::Table(table), Some(Position::Version { table_id, version })) => {
                 versions::batch(self, table, Some((table_id, *version))).await
             }
-            _ => Err(Kind::Refused.error(format!(
-                "the output found its new rows in another way until now; {REBUILD}"
-            ))),
+            _ => Err(Kind::Refused.error(format!("the output found its new rows in another way until now; {REBUILD}"))),
         }
     }
 
@@ -105,11 +99,19 @@ impl Intake<'_> {
         let refuse = |problem: String| Err(Kind::Refused.error(format!("{problem}; {REBUILD}")));
         match self.cursor() {
             _ if self.refresh => Ok(None),
-            None if self.output.last.is_some() && self.write == Write::Append && !self.output.table.files().is_empty() => {
-                refuse("the output was not built incrementally, so appending all of the input would double its rows".into())
+            None if self.output.last.is_some()
+                && self.write == Write::Append
+                && !self.output.table.files().is_empty() =>
+            {
+                refuse(
+                    "the output was not built incrementally, so appending all of the input would double its rows"
+                        .into(),
+                )
             }
             None => Ok(None),
-            Some(cursor) if cursor.entity != self.entity.id.as_str() => refuse(format!("the output was built from `{}`, and now reads `{}`", cursor.entity, self.entity.id)),
+            Some(cursor) if cursor.entity != self.entity.id.as_str() => {
+                refuse(format!("the output was built from `{}`, and now reads `{}`", cursor.entity, self.entity.id))
+            }
             Some(_) if self.output.meddling().await? == Meddling::Restored => {
                 refuse("the output was restored to an older version, so it lacks rows that count as read".into())
             }
@@ -133,17 +135,14 @@ impl Intake<'_> {
 
     /// The columns found so far in an input that declares none.
     pub(crate) fn known_columns(&self) -> Guess {
-        let log =
-            self.output.last.as_ref().and_then(|last| last.file_log()).filter(|_| !self.refresh);
+        let log = self.output.last.as_ref().and_then(|last| last.file_log()).filter(|_| !self.refresh);
         log.map(|log| log.columns.clone()).unwrap_or_default()
     }
 
     /// All the input's rows, which must still include all that were ever read.
     async fn whole(&self) -> Result<DataFrame> {
         match &self.contents {
-            Contents::Files(files) if self.incremental.column.is_none() => {
-                files::whole(self, files).await
-            }
+            Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files).await,
             contents => self.sources.whole(self.entity, contents).await,
         }
     }
@@ -152,24 +151,15 @@ impl Intake<'_> {
     fn rewritten(&self, what: &str) -> Result<()> {
         let id = &self.entity.id;
         if self.incremental.on_change == OnChange::Ignore {
-            self.sources.notes.warn(format!(
-                "{id}: {what}; `on_change = ignore` leaves the stored rows as they are"
-            ));
+            self.sources.notes.warn(format!("{id}: {what}; `on_change = ignore` leaves the stored rows as they are"));
             return Ok(());
         }
-        Err(self.gap(
-            &format!("{what}, which this pipe cannot carry into its output"),
-            " or `on_change = ignore`",
-        ))
+        Err(self.gap(&format!("{what}, which this pipe cannot carry into its output"), " or `on_change = ignore`"))
     }
 
     /// The error for an input that cannot be followed on from the cursor.
     fn gap(&self, what: &str, other_way: &str) -> Error {
-        let kind = if self.incremental.on_change == OnChange::Refresh {
-            Kind::Refresh
-        } else {
-            Kind::Refused
-        };
+        let kind = if self.incremental.on_change == OnChange::Refresh { Kind::Refresh } else { Kind::Refused };
         kind.error(format!(
             "{}: {what}; {REBUILD}, or decide beforehand with `on_change = refresh`{other_way}",
             self.entity.id
@@ -181,11 +171,10 @@ impl Contents {
     pub(crate) fn state(&self) -> InputState {
         match self {
             Self::Files(files) => InputState::Files { digest: listing::digest(files) },
-            Self::Table(table) => {
-                table.id().zip(table.version()).map_or(InputState::Absent, |(id, version)| {
-                    InputState::Table { id: id.to_owned(), version }
-                })
-            }
+            Self::Table(table) => table
+                .id()
+                .zip(table.version())
+                .map_or(InputState::Absent, |(id, version)| InputState::Table { id: id.to_owned(), version }),
         }
     }
 
@@ -195,10 +184,7 @@ impl Contents {
             (Self::Table(table), InputState::Table { id, version })
                 if table.id() == Some(id) && table.version() > Some(*version) =>
             {
-                table
-                    .changes_since(*version)
-                    .await?
-                    .is_some_and(|changes| changes.is_empty() && !changes.redefined)
+                table.changes_since(*version).await?.is_some_and(|changes| changes.is_empty() && !changes.redefined)
             }
             _ => self.state() == *then,
         })

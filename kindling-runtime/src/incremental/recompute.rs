@@ -25,12 +25,7 @@ pub(crate) struct Checked {
     columns: Vec<String>,
 }
 
-pub(crate) fn check(
-    result: &DataFrame,
-    output: &Entity,
-    incremental: &Incremental,
-    write: Write,
-) -> Result<Checked> {
+pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Incremental, write: Write) -> Result<Checked> {
     let flow = Flow::of(result.logical_plan())?;
     let (key, all) = match write {
         Write::ReplacePartitions => ("partition_columns", &output.partition_columns),
@@ -82,13 +77,9 @@ impl Checked {
             return self.recompute(result, intake, batch).await;
         }
         match (&batch.deleted, self.same_key(intake), &batch.replayed) {
-            (Some(deleted), Some(keys), _) => Ok((
-                result,
-                Some(Stale {
-                    keys: frames::project(deleted.clone(), keys)?,
-                    columns: self.columns,
-                }),
-            )),
+            (Some(deleted), Some(keys), _) => {
+                Ok((result, Some(Stale { keys: frames::project(deleted.clone(), keys)?, columns: self.columns })))
+            }
             (Some(_), None, _) => self.recompute(result, intake, batch).await,
             (None, _, Some(Some(rows))) => {
                 Ok((frames::arrange(rows.clone(), result.schema().fields())?.union(result)?, None))
@@ -100,17 +91,11 @@ impl Checked {
     /// The output's key in terms of the input's, if the two are the same.
     fn same_key(&self, intake: &Intake<'_>) -> Option<Vec<Expr>> {
         let own = frames::idents(&intake.entity.merge_columns);
-        let copied: Vec<_> = self
-            .columns
-            .iter()
-            .map(|column| self.flow.key_of(column).cloned())
-            .collect::<Option<_>>()?;
-        let same = intake.keyed
-            && copied.iter().all(|key| own.contains(key))
-            && own.iter().all(|key| copied.contains(key));
-        same.then(|| {
-            copied.into_iter().zip(&self.columns).map(|(key, column)| key.alias(column)).collect()
-        })
+        let copied: Vec<_> =
+            self.columns.iter().map(|column| self.flow.key_of(column).cloned()).collect::<Option<_>>()?;
+        let same =
+            intake.keyed && copied.iter().all(|key| own.contains(key)) && own.iter().all(|key| copied.contains(key));
+        same.then(|| copied.into_iter().zip(&self.columns).map(|(key, column)| key.alias(column)).collect())
     }
 
     async fn recompute(
@@ -121,63 +106,36 @@ impl Checked {
     ) -> Result<(DataFrame, Option<Stale>)> {
         let (state, plan) = result.into_parts();
         let cut = self.flow.grouped.clone().unwrap_or_else(|| plan.clone());
-        let names: Vec<_> =
-            (0..self.columns.len()).map(|at| internal(format_args!("key_{at}"))).collect();
+        let names: Vec<_> = (0..self.columns.len()).map(|at| internal(format_args!("key_{at}"))).collect();
         let key = |column: &String| {
-            self.flow
-                .key_of(column)
-                .filter(|_| self.flow.grouped.is_some())
-                .cloned()
-                .unwrap_or_else(|| ident(column))
+            self.flow.key_of(column).filter(|_| self.flow.grouped.is_some()).cloned().unwrap_or_else(|| ident(column))
         };
         let with_keys = |rows: DataFrame| {
             let rows = DataFrame::new(state.clone(), over(&cut, rows, batch)?);
-            frames::with_columns(
-                rows,
-                names.iter().cloned().zip(self.columns.iter().map(key)).collect(),
-            )
+            frames::with_columns(rows, names.iter().cloned().zip(self.columns.iter().map(key)).collect())
         };
 
         // Old and new forms go through apart, or a `unique` rule would take them for repeats.
         let mut touched = frames::project(with_keys(batch.rows.clone())?, frames::idents(&names))?;
         if let Some(deleted) = &batch.deleted {
-            touched = touched
-                .union(frames::project(with_keys(deleted.clone())?, frames::idents(&names))?)?;
+            touched = touched.union(frames::project(with_keys(deleted.clone())?, frames::idents(&names))?)?;
         }
         if let Some(Some(rows)) = &batch.replayed {
-            let keys = self
-                .columns
-                .iter()
-                .zip(&names)
-                .map(|(column, name)| ident(column).alias(name))
-                .collect();
-            let keys =
-                frames::arrange(frames::project(rows.clone(), keys)?, touched.schema().fields())?;
+            let keys = self.columns.iter().zip(&names).map(|(column, name)| ident(column).alias(name)).collect();
+            let keys = frames::arrange(frames::project(rows.clone(), keys)?, touched.schema().fields())?;
             touched = touched.union(keys)?;
         }
         let touched = Spool::of(touched.distinct()?).await?.frame(&intake.sources.session)?;
 
-        let rows = frames::matching(
-            with_keys(intake.whole().await?)?,
-            JoinType::LeftSemi,
-            touched.clone(),
-            &names,
-            None,
-        )?;
-        let rows = frames::retain(rows, |name| !names.iter().any(|key| key == name))?
-            .into_unoptimized_plan();
+        let rows =
+            frames::matching(with_keys(intake.whole().await?)?, JoinType::LeftSemi, touched.clone(), &names, None)?;
+        let rows = frames::retain(rows, |name| !names.iter().any(|key| key == name))?.into_unoptimized_plan();
         let plan = plan
-            .transform_up(|node| {
-                Ok(if node == cut { Transformed::yes(rows.clone()) } else { Transformed::no(node) })
-            })?
+            .transform_up(|node| Ok(if node == cut { Transformed::yes(rows.clone()) } else { Transformed::no(node) }))?
             .data;
         let keys = frames::project(
             touched,
-            names
-                .iter()
-                .zip(&self.columns)
-                .map(|(name, column)| ident(name).alias(column))
-                .collect(),
+            names.iter().zip(&self.columns).map(|(name, column)| ident(name).alias(column)).collect(),
         )?;
         Ok((DataFrame::new(state, plan), Some(Stale { columns: self.columns, keys })))
     }
@@ -186,8 +144,7 @@ impl Checked {
 /// `plan` with `rows` in place of the new rows. Its rules still remove rows, but count none:
 /// they judge the new rows, and those only.
 fn over(plan: &LogicalPlan, rows: DataFrame, batch: &Batch) -> Result<LogicalPlan> {
-    let rows =
-        marked(frames::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
+    let rows = marked(frames::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
     let replaced = plan.clone().transform_up(|node| {
         Ok(match silenced(&node).filter(reads_marker) {
             _ if is_marker(&node) => Transformed::yes(rows.clone()),

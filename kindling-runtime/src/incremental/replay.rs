@@ -29,18 +29,13 @@ impl Intake<'_> {
         let session = &self.sources.session;
         let mut left = is_malformed();
         let mut inputs = self.output.open_rows(session, &self.entity.id.parameter()).await?;
-        if let (Position::Mark(mark), Some(rows), false) =
-            (position, &inputs, self.write.is_keyed())
-        {
+        if let (Position::Mark(mark), Some(rows), false) = (position, &inputs, self.write.is_keyed()) {
             // The next run reads these from the source again, and would publish them a second time.
-            left =
-                left.or(mark::to_read(self, rows, &mark.column, mark.value.as_deref())?.is_true());
+            left = left.or(mark::to_read(self, rows, &mark.column, mark.value.as_deref())?.is_true());
         }
         inputs = nonempty(inputs.map(|rows| rows.filter(not(left.clone()))).transpose()?).await?;
-        let outputs =
-            nonempty(self.output.open_rows(session, &output.id.parameter()).await?).await?;
-        let outputs =
-            outputs.map(|rows| frames::retain(rows, |name| name != FAILED_RULES)).transpose()?;
+        let outputs = nonempty(self.output.open_rows(session, &output.id.parameter()).await?).await?;
+        let outputs = outputs.map(|rows| frames::retain(rows, |name| name != FAILED_RULES)).transpose()?;
         let rows = match (inputs, &outputs) {
             (Some(rows), _) => self.as_input(rows)?,
             (None, Some(_)) => self.no_rows().await?,
@@ -50,17 +45,14 @@ impl Intake<'_> {
             Position::Files(log) => files::unmoved(self.output, log),
             other => other.clone(),
         };
-        Ok(Some((
-            Batch { replayed: Some(outputs), ..Batch::new(rows, false, Next::Known(position)) },
-            left,
-        )))
+        Ok(Some((Batch { replayed: Some(outputs), ..Batch::new(rows, false, Next::Known(position)) }, left)))
     }
 
     /// Whether a replay takes each key's present rows from the input table. That needs the table
     /// to say which row of a key counts.
     pub(crate) fn replays_from_input(&self, output: &Entity) -> bool {
-        let by_key = matches!(self.write, Write::Merge | Write::History)
-            && (self.keyed || output.sequence_by.is_some());
+        let by_key =
+            matches!(self.write, Write::Merge | Write::History) && (self.keyed || output.sequence_by.is_some());
         by_key && self.incremental.column.is_none() && matches!(self.contents, Contents::Table(_))
     }
 
@@ -76,8 +68,7 @@ impl Intake<'_> {
             }
             Contents::Files(_)
                 if known != Default::default()
-                    && let Ok((rows, _)) =
-                        self.sources.files(self.entity, Vec::new(), known).await =>
+                    && let Ok((rows, _)) = self.sources.files(self.entity, Vec::new(), known).await =>
             {
                 rows
             }
@@ -90,25 +81,13 @@ impl Intake<'_> {
     fn as_input(&self, rows: DataFrame) -> Result<DataFrame> {
         let declared = types::declared(self.entity.columns);
         let fields: Fields = match (&self.contents, self.entity.source()) {
-            (_, Some(_)) if !declared.is_empty() => {
-                types::storable_schema(&declared)?.fields().clone()
-            }
-            (Contents::Table(table), _) if let Some(layout) = table.layout()? => {
-                layout.schema.fields().clone()
-            }
+            (_, Some(_)) if !declared.is_empty() => types::storable_schema(&declared)?.fields().clone(),
+            (Contents::Table(table), _) if let Some(layout) = table.layout()? => layout.schema.fields().clone(),
             _ => {
                 let is_own = |name: &str| {
-                    ![FAILED_RULES, RUN_ID, QUARANTINED_AT]
-                        .iter()
-                        .chain(&FAULT_COLUMNS)
-                        .any(|added| *added == name)
+                    ![FAILED_RULES, RUN_ID, QUARANTINED_AT].iter().chain(&FAULT_COLUMNS).any(|added| *added == name)
                 };
-                rows.schema()
-                    .fields()
-                    .iter()
-                    .filter(|field| is_own(field.name()))
-                    .cloned()
-                    .collect()
+                rows.schema().fields().iter().filter(|field| is_own(field.name())).cloned().collect()
             }
         };
         let rows = frames::arrange(frames::retain(rows, |name| name != FAILED_RULES)?, &fields)?;

@@ -45,11 +45,7 @@ impl Built {
     pub(crate) fn lineage(&self, pipe_id: &str) -> Option<LineageApplied> {
         let Builtin::Lineage { layer, version } = &self.builtin else { return None };
         let column = format!("_{}_lineage", layer.as_deref().unwrap_or(self.output.parts().0));
-        Some(LineageApplied::new(
-            pipe_id.to_owned(),
-            column,
-            version.as_deref().unwrap_or(self.package.1).to_owned(),
-        ))
+        Some(LineageApplied::new(pipe_id.to_owned(), column, version.as_deref().unwrap_or(self.package.1).to_owned()))
     }
 }
 
@@ -90,10 +86,7 @@ impl Interceptor for Built {
                     ("_transform_version", text(self.package.1)),
                     ("_transform_timestamp", now),
                 ];
-                output = frames::with_columns(
-                    output,
-                    columns.map(|(name, value)| (name.to_owned(), value)).into(),
-                )?;
+                output = frames::with_columns(output, columns.map(|(name, value)| (name.to_owned(), value)).into())?;
             }
             Builtin::Lineage { .. } => {
                 if let Some(lineage) = self.lineage(cx.pipe_id()) {
@@ -104,9 +97,8 @@ impl Interceptor for Built {
                         ("timestamp", now),
                         ("run_id", text(cx.run_id())),
                     ];
-                    let record = named_struct(
-                        fields.into_iter().flat_map(|(name, value)| [lit(name), value]).collect(),
-                    );
+                    let record =
+                        named_struct(fields.into_iter().flat_map(|(name, value)| [lit(name), value]).collect());
                     output = frames::with_columns(output, vec![(lineage.column, record)])?;
                 }
             }

@@ -48,10 +48,7 @@ impl Chain {
                 (Ok(Action::Fail(message)), _) => Kind::Refused.error(message),
                 (Ok(Action::Retry), name) => Kind::Retry.error(match moment {
                     Moment::Failed(error) => error.to_string(),
-                    _ => format!(
-                        "`{}` asked for another attempt",
-                        name.as_deref().unwrap_or_default()
-                    ),
+                    _ => format!("`{}` asked for another attempt", name.as_deref().unwrap_or_default()),
                 }),
                 (Err(error), None) => error,
                 (Err(error), Some(name)) => {
@@ -61,11 +58,7 @@ impl Chain {
                         error.to_string(),
                     )));
                     let error = error.within(format!("interceptor `{name}`"));
-                    if let Moment::Failed(first) = moment {
-                        error.within(format!("{first}; and then"))
-                    } else {
-                        error
-                    }
+                    if let Moment::Failed(first) = moment { error.within(format!("{first}; and then")) } else { error }
                 }
             });
         }

@@ -43,13 +43,7 @@ pub(crate) struct Scope {
 
 impl PipeContext {
     pub(crate) fn new(scope: Scope, pipe_id: &str) -> Self {
-        Self {
-            scope,
-            pipe_id: pipe_id.to_owned(),
-            inputs: BTreeMap::new(),
-            output: None,
-            metadata: BTreeMap::new(),
-        }
+        Self { scope, pipe_id: pipe_id.to_owned(), inputs: BTreeMap::new(), output: None, metadata: BTreeMap::new() }
     }
 
     /// The id of the run.
@@ -75,7 +69,9 @@ impl PipeContext {
     /// A parameter from `--param` or the settings. It is an error if there is none, or if it is no `T`.
     pub fn param<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
         self.optional_param(name)?.ok_or_else(|| {
-            Kind::Usage.error(format!("the parameter `{name}` is not set; pass `--param {name}=…`, or add it to `params` in the settings"))
+            Kind::Usage.error(format!(
+                "the parameter `{name}` is not set; pass `--param {name}=…`, or add it to `params` in the settings"
+            ))
         })
     }
 
@@ -89,9 +85,7 @@ impl PipeContext {
         let parse = |text: &String| {
             let wanted = std::any::type_name::<T>();
             text.parse().map_err(|error| {
-                Kind::Usage.error(format!(
-                    "the parameter `{name}` is `{text}`, which is no {wanted}: {error}"
-                ))
+                Kind::Usage.error(format!("the parameter `{name}` is `{text}`, which is no {wanted}: {error}"))
             })
         };
         self.scope.params.get(name).map(parse).transpose()
@@ -100,20 +94,14 @@ impl PipeContext {
     /// The input of the parameter `name`. It is an error if there is none, or if it is absent.
     pub fn input(&self, name: &str) -> Result<DataFrame> {
         match self.inputs.get(name) {
-            Some(frame) => frame
-                .clone()
-                .ok_or_else(|| Kind::Refused.error(format!("the input `{name}` is absent"))),
+            Some(frame) => frame.clone().ok_or_else(|| Kind::Refused.error(format!("the input `{name}` is absent"))),
             None => Err(Kind::Refused.error(unknown("input", name, self.inputs.keys()))),
         }
     }
 
     /// The names of the inputs that are present.
     pub fn input_names(&self) -> Vec<String> {
-        self.inputs
-            .iter()
-            .filter(|(_, frame)| frame.is_some())
-            .map(|(name, _)| name.clone())
-            .collect()
+        self.inputs.iter().filter(|(_, frame)| frame.is_some()).map(|(name, _)| name.clone()).collect()
     }
 
     /// Replaces an input, before the function is called. It is an error if there is none of that name.
@@ -121,10 +109,8 @@ impl PipeContext {
         if !self.inputs.contains_key(name) {
             return Err(Kind::Refused.error(unknown("input", name, self.inputs.keys())));
         }
-        let aliased = frame
-            .schema()
-            .iter()
-            .all(|(qualifier, _)| qualifier.is_some_and(|qualifier| qualifier.table() == name));
+        let aliased =
+            frame.schema().iter().all(|(qualifier, _)| qualifier.is_some_and(|qualifier| qualifier.table() == name));
         self.inputs.insert(name.to_owned(), Some(if aliased { frame } else { frame.alias(name)? }));
         Ok(())
     }
@@ -132,8 +118,7 @@ impl PipeContext {
     /// What would be written. It is an error before the function has returned.
     pub fn output(&self) -> Result<DataFrame> {
         self.output.clone().ok_or_else(|| {
-            Kind::Refused
-                .error("there is no output before the function has returned; use `post_transform`")
+            Kind::Refused.error("there is no output before the function has returned; use `post_transform`")
         })
     }
 

@@ -21,8 +21,7 @@ pub struct Hook {
     pub function: HookFunction,
 }
 
-type HookFunction =
-    Arc<dyn for<'a> Fn(&'a mut PipeContext) -> BoxFuture<'a, Result<Action>> + Send + Sync>;
+type HookFunction = Arc<dyn for<'a> Fn(&'a mut PipeContext) -> BoxFuture<'a, Result<Action>> + Send + Sync>;
 
 /// A function that can be a hook. The trait lets its future borrow the context.
 #[diagnostic::on_unimplemented(

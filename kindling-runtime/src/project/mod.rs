@@ -68,27 +68,19 @@ pub(crate) struct Project {
 pub(crate) fn usage(problems: Vec<String>) -> Error {
     Kind::Usage.error(match &problems[..] {
         [only] => only.clone(),
-        _ => format!(
-            "the pipeline has {} problems:\n  - {}",
-            problems.len(),
-            problems.join("\n  - ")
-        ),
+        _ => format!("the pipeline has {} problems:\n  - {}", problems.len(), problems.join("\n  - ")),
     })
 }
 
 impl Project {
     pub(crate) fn new(registry: &Registry, setup: &Setup) -> Result<Self> {
-        let mut draft = Draft {
-            entities: registry.entities.clone(),
-            pipes: registry.pipes.clone(),
-            ..Draft::default()
-        };
+        let mut draft =
+            Draft { entities: registry.entities.clone(), pipes: registry.pipes.clone(), ..Draft::default() };
         settings::apply(&mut draft, setup.settings.as_deref(), setup.profile.as_deref())?;
         for (name, location) in &setup.sources {
             relocate(&mut draft.entities, name, location)?;
         }
-        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, mut warnings } =
-            draft;
+        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, mut warnings } = draft;
         let graph = Graph::new(entities, pipes).map_err(usage)?;
         let problems: Vec<_> = registry.problems.iter().cloned().chain(problems(&graph)).collect();
         if !problems.is_empty() {
@@ -99,20 +91,11 @@ impl Project {
             .iter()
             .map(|(pattern, _)| *pattern)
             .chain(setup.interceptors.iter().map(|(pattern, _)| pattern.as_str()));
-        let unmatched =
-            patterns.filter(|pattern| !graph.pipes().iter().any(|pipe| pipe.matches(pattern)));
-        warnings.extend(
-            unmatched.map(|pattern| format!("the interceptor pattern `{pattern}` matches no pipe")),
-        );
+        let unmatched = patterns.filter(|pattern| !graph.pipes().iter().any(|pipe| pipe.matches(pattern)));
+        warnings.extend(unmatched.map(|pattern| format!("the interceptor pattern `{pattern}` matches no pipe")));
         Ok(Self {
-            links: graph
-                .pipes()
-                .iter()
-                .map(|pipe| (pipe.id.clone(), links(pipe, registry, setup)))
-                .collect(),
-            warehouse: storage::locate(
-                setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"),
-            )?,
+            links: graph.pipes().iter().map(|pipe| (pipe.id.clone(), links(pipe, registry, setup))).collect(),
+            warehouse: storage::locate(setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"))?,
             code: registry.code.clone(),
             setup: setup.clone(),
             graph,
@@ -142,11 +125,9 @@ impl Project {
 
     /// Whether `entity` has one row for each value of its `merge_columns`.
     pub(crate) fn is_keyed(&self, entity: &Entity) -> bool {
-        let keeps_repeats = |pipe| {
-            matches!(self.write_of(pipe), Write::Append | Write::History | Write::ReplacePartitions)
-        };
-        !entity.merge_columns.is_empty()
-            && !self.graph.producer(&entity.id).is_some_and(keeps_repeats)
+        let keeps_repeats =
+            |pipe| matches!(self.write_of(pipe), Write::Append | Write::History | Write::ReplacePartitions);
+        !entity.merge_columns.is_empty() && !self.graph.producer(&entity.id).is_some_and(keeps_repeats)
     }
 }
 
@@ -155,16 +136,9 @@ fn write_of(graph: &Graph, pipe: &Pipe) -> Write {
 }
 
 fn relocate(entities: &mut [Entity], name: &str, location: &str) -> Result<()> {
-    let sources: Vec<_> = entities
-        .iter()
-        .filter(|entity| entity.source().is_some())
-        .map(|entity| entity.id.to_string())
-        .collect();
-    match entities
-        .iter_mut()
-        .find(|entity| entity.id.answers_to(name))
-        .map(|entity| &mut entity.kind)
-    {
+    let sources: Vec<_> =
+        entities.iter().filter(|entity| entity.source().is_some()).map(|entity| entity.id.to_string()).collect();
+    match entities.iter_mut().find(|entity| entity.id.answers_to(name)).map(|entity| &mut entity.kind) {
         Some(EntityKind::Source(source)) => source.path = location.to_owned(),
         _ => return Err(Kind::Usage.error(unknown("source", name, sources))),
     }
@@ -185,11 +159,12 @@ fn problems(graph: &Graph) -> Vec<String> {
     for pipe in graph.pipes() {
         let write = write_of(graph, pipe);
         if !graph.entity(&pipe.output).is_table() && (pipe.retries > 0 || pipe.timeout.is_some()) {
-            problems.push(format!("`{}` makes a view, which runs inside its readers; put `retries` and `timeout` on those", pipe.id));
+            problems.push(format!(
+                "`{}` makes a view, which runs inside its readers; put `retries` and `timeout` on those",
+                pipe.id
+            ));
         }
-        if pipe.incremental.as_ref().is_some_and(|incremental| incremental.lookback.is_some())
-            && !write.is_keyed()
-        {
+        if pipe.incremental.as_ref().is_some_and(|incremental| incremental.lookback.is_some()) && !write.is_keyed() {
             problems.push(format!("`{}` has a `lookback`, whose rows `write = {write}` would repeat; give its output `merge_columns`, and merge", pipe.id));
         }
     }
@@ -199,9 +174,7 @@ fn problems(graph: &Graph) -> Vec<String> {
 fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {
     let own = registry.pipe_hooks.get(&pipe.id).map_or(&[][..], Vec::as_slice);
     let is_own = |hook: &Hook| {
-        own.iter().any(|own| {
-            own.before == hook.before && own.name.rsplit("::").next() == Some(&hook.name)
-        })
+        own.iter().any(|own| own.before == hook.before && own.name.rsplit("::").next() == Some(&hook.name))
     };
     let by_pattern = registry
         .pattern_hooks
@@ -218,10 +191,6 @@ fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {
         custom: false,
         interceptor: Arc::new(built),
     });
-    let in_code = setup
-        .interceptors
-        .iter()
-        .filter(|(pattern, _)| pipe.matches(pattern))
-        .map(|(_, link)| link.clone());
+    let in_code = setup.interceptors.iter().filter(|(pattern, _)| pipe.matches(pattern)).map(|(_, link)| link.clone());
     builtins.chain(hooks).chain(in_code).collect()
 }

@@ -168,15 +168,9 @@ impl Registry {
     }
 
     /// Builds a source's options from their text.
-    pub fn read_options(
-        &mut self,
-        format: Format,
-        given: Vec<(String, Vec<String>)>,
-    ) -> ReadOptions {
+    pub fn read_options(&mut self, format: Format, given: Vec<(String, Vec<String>)>) -> ReadOptions {
         let mut options = ReadOptions::default();
-        self.problems.extend(
-            given.iter().filter_map(|(key, values)| options.set(format, key, values).err()),
-        );
+        self.problems.extend(given.iter().filter_map(|(key, values)| options.set(format, key, values).err()));
         options
     }
 
@@ -200,12 +194,7 @@ impl Registry {
     }
 
     /// Registers the function of a `custom` rule, and gives its name.
-    pub fn custom(
-        &mut self,
-        module: &str,
-        path: &str,
-        function: impl for<'a> CustomRule<'a>,
-    ) -> String {
+    pub fn custom(&mut self, module: &str, path: &str, function: impl for<'a> CustomRule<'a>) -> String {
         let name = format!("{module}::{path}");
         self.code.customs.insert(name.clone(), Arc::new(function));
         name

@@ -31,21 +31,16 @@ pub(super) fn apply(draft: &mut Draft, file: Option<&Path>, profile: Option<&str
     let text = match (std::fs::read(path), file, profile) {
         (Err(error), None, None) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
         (Err(error), ..) => {
-            return Err(
-                Kind::Usage.error(format!("cannot read the settings {}: {error}", path.display()))
-            );
+            return Err(Kind::Usage.error(format!("cannot read the settings {}: {error}", path.display())));
         }
         (Ok(bytes), ..) => match encoding_rs::UTF_8.decode(&bytes) {
             (text, _, false) => text.into_owned(),
             _ => {
-                return Err(
-                    Kind::Usage.error(format!("{} is not in UTF-8; save it so", path.display()))
-                );
+                return Err(Kind::Usage.error(format!("{} is not in UTF-8; save it so", path.display())));
             }
         },
     };
-    apply_text(draft, &text, profile)
-        .map_err(|error| error.with_kind(Kind::Usage).within(path.display()))
+    apply_text(draft, &text, profile).map_err(|error| error.with_kind(Kind::Usage).within(path.display()))
 }
 
 fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()> {
@@ -56,13 +51,13 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()
         base = entries.take("kindling");
         entries.finish()?;
     }
-    let profiles =
-        base.map(Node::entries).transpose()?.and_then(|mut entries| entries.take("profiles"));
+    let profiles = base.map(Node::entries).transpose()?.and_then(|mut entries| entries.take("profiles"));
     let profiles = profiles.map(Node::pairs).transpose()?.unwrap_or_default();
     let find = |name| {
-        profiles.iter().find(|(key, _)| key.raw() == name).ok_or_else(|| {
-            Error::msg(unknown("profile", name, profiles.iter().map(|(key, _)| key.raw())))
-        })
+        profiles
+            .iter()
+            .find(|(key, _)| key.raw() == name)
+            .ok_or_else(|| Error::msg(unknown("profile", name, profiles.iter().map(|(key, _)| key.raw()))))
     };
     let chosen = profile.map(find).transpose()?;
     let Some(base) = base else { return Ok(()) };
@@ -82,8 +77,7 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()
 fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
     let mut entries = node.entries()?;
     let [warehouse, params, entities, interceptors, checks, _] =
-        ["warehouse", "params", "entities", "interceptors", "checks", "profiles"]
-            .map(|key| entries.take(key));
+        ["warehouse", "params", "entities", "interceptors", "checks", "profiles"].map(|key| entries.take(key));
     entries.finish()?;
     if let Some(checks) = checks {
         apply_checks(draft, checks)?;
@@ -122,11 +116,7 @@ fn apply_checks(draft: &mut Draft, node: &Node) -> Result<()> {
             "fail" => OnFailure::Fail,
             "warn" => OnFailure::Warn,
             other => {
-                return Err(node.error(unknown(
-                    "action",
-                    other,
-                    ["fail", "warn", "{ tolerate: 2 }"],
-                )));
+                return Err(node.error(unknown("action", other, ["fail", "warn", "{ tolerate: 2 }"])));
             }
         },
     };
@@ -139,30 +129,24 @@ fn apply_entity(entity: &mut Entity, node: &Node, all: &[Entity]) -> Result<()> 
     match &mut entity.kind {
         EntityKind::Source(source) => {
             source.path = entries.read("path", Node::text)?.unwrap_or(source.path.clone());
-            source.on_malformed =
-                entries.read("on_malformed", Node::word)?.unwrap_or(source.on_malformed);
+            source.on_malformed = entries.read("on_malformed", Node::word)?.unwrap_or(source.on_malformed);
             for key in ReadOptions::keys(source.format) {
                 entries.read(key, |value| {
-                    source
-                        .options
-                        .set(source.format, key, &value.texts()?)
-                        .map_err(|problem| value.error(problem))?;
-                    crate::source::Options::resolve(&source.options)
-                        .map(drop)
-                        .map_err(|problem| value.error(problem))
+                    source.options.set(source.format, key, &value.texts()?).map_err(|problem| value.error(problem))?;
+                    crate::source::Options::resolve(&source.options).map(drop).map_err(|problem| value.error(problem))
                 })?;
             }
         }
         EntityKind::Table { path } => {
             *path = entries.read("path", Node::text)?;
             entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
-            entity.full_refresh = entries
-                .read("full_refresh", |value| value.parse("true or false"))?
-                .or(entity.full_refresh);
+            entity.full_refresh =
+                entries.read("full_refresh", |value| value.parse("true or false"))?.or(entity.full_refresh);
             if let Some(properties) = entries.take("properties") {
-                properties.pairs()?.iter().try_for_each(|(key, _)| {
-                    check_property(key.raw()).map_err(|problem| key.error(problem))
-                })?;
+                properties
+                    .pairs()?
+                    .iter()
+                    .try_for_each(|(key, _)| check_property(key.raw()).map_err(|problem| key.error(problem)))?;
                 entity.properties.extend(texts_by_key(properties)?);
             }
         }

@@ -40,20 +40,14 @@ pub(super) fn apply_to_entity(entity: &mut Entity, node: &Node, all: &[Entity]) 
 }
 
 /// Rules add up, but of two with the same explicit name the earlier wins.
-fn is_overruled<'a>(
-    validation: &Validation,
-    mut earlier: impl Iterator<Item = &'a Validation>,
-) -> bool {
+fn is_overruled<'a>(validation: &Validation, mut earlier: impl Iterator<Item = &'a Validation>) -> bool {
     validation.name.is_some() && earlier.any(|earlier| earlier.name == validation.name)
 }
 
 pub(super) fn apply_interceptors(draft: &mut Draft, pattern: &Node, lists: &Node) -> Result<()> {
-    let mut pipes: Vec<_> =
-        draft.pipes.iter_mut().filter(|pipe| pipe.matches(pattern.raw())).collect();
+    let mut pipes: Vec<_> = draft.pipes.iter_mut().filter(|pipe| pipe.matches(pattern.raw())).collect();
     if pipes.is_empty() {
-        draft
-            .warnings
-            .push(format!("the pattern `{}` in the settings matches no pipe", pattern.raw()));
+        draft.warnings.push(format!("the pattern `{}` in the settings matches no pipe", pattern.raw()));
     }
     let mut entries = lists.entries()?;
     let lists = [(true, entries.take("pre")), (false, entries.take("post"))];
@@ -62,20 +56,19 @@ pub(super) fn apply_interceptors(draft: &mut Draft, pattern: &Node, lists: &Node
         for node in list.map_or(&[][..], Node::items) {
             let mut entries = node.entries()?;
             if node.entries()?.require("type")?.text()?.starts_with(RULE) {
-                let (validation, on) =
-                    (validation(node, &mut entries, &draft.entities, false)?, entries.take("on"));
+                let (validation, on) = (validation(node, &mut entries, &draft.entities, false)?, entries.take("on"));
                 entries.finish()?;
-                for pipe in pipes.iter_mut().filter(|pipe| {
-                    !is_overruled(&validation, pipe.validations.iter().map(|(_, own)| own))
-                }) {
+                for pipe in pipes
+                    .iter_mut()
+                    .filter(|pipe| !is_overruled(&validation, pipe.validations.iter().map(|(_, own)| own)))
+                {
                     pipe.validations.push((target(node, on, before, pipe)?, validation.clone()));
                 }
             } else {
                 let builtin = builtin(node, &mut entries, before)?;
                 entries.finish()?;
-                for pipe in pipes
-                    .iter_mut()
-                    .filter(|pipe| pipe.builtins.iter().all(|(own, _)| !own.same_kind(&builtin.0)))
+                for pipe in
+                    pipes.iter_mut().filter(|pipe| pipe.builtins.iter().all(|(own, _)| !own.same_kind(&builtin.0)))
                 {
                     pipe.builtins.push(builtin.clone());
                 }
@@ -89,16 +82,14 @@ fn target(node: &Node, on: Option<&Node>, before: bool, pipe: &Pipe) -> Result<T
     let names = || pipe.inputs.iter().map(|input| input.name.as_str());
     match (on.map(Node::text).transpose()?, &pipe.inputs[..]) {
         (Some(on), _) if on == "output" => Ok(Target::Output),
-        (Some(on), inputs) => {
-            match inputs.iter().find(|input| input.name == on || input.entity.answers_to(&on)) {
-                Some(input) => Ok(Target::Input(input.name.clone())),
-                None => Err(node.error(format!(
-                    "in the pipe `{}`: {}",
-                    pipe.id,
-                    unknown("parameter", &on, names().chain(["output"]))
-                ))),
-            }
-        }
+        (Some(on), inputs) => match inputs.iter().find(|input| input.name == on || input.entity.answers_to(&on)) {
+            Some(input) => Ok(Target::Input(input.name.clone())),
+            None => Err(node.error(format!(
+                "in the pipe `{}`: {}",
+                pipe.id,
+                unknown("parameter", &on, names().chain(["output"]))
+            ))),
+        },
         (None, [only]) if before => Ok(Target::Input(only.name.clone())),
         (None, [_, _, ..]) if before => Err(node.error(format!(
             "the pipe `{}` has several inputs; add `on:` with one of {}",
@@ -110,10 +101,7 @@ fn target(node: &Node, on: Option<&Node>, before: bool, pipe: &Pipe) -> Result<T
 }
 
 fn unknown_type(node: &Node) -> crate::Error {
-    let rules = Rule::KEYS
-        .iter()
-        .filter(|key| !matches!(**key, "rule" | "custom"))
-        .map(|key| format!("{RULE}{key}"));
+    let rules = Rule::KEYS.iter().filter(|key| !matches!(**key, "rule" | "custom")).map(|key| format!("{RULE}{key}"));
     node.error(unknown("type", node.raw(), rules.chain(BUILTINS.map(str::to_owned))))
 }
 
@@ -125,9 +113,9 @@ fn builtin(node: &Node, entries: &mut Entries<'_>, before: bool) -> Result<(Buil
             version: entries.read("version", Node::text)?,
         },
         "audit" => Builtin::Audit,
-        "quality" => Builtin::Quality {
-            fail_below: entries.read("fail_below", |value| value.parse("a score from 0 to 100"))?,
-        },
+        "quality" => {
+            Builtin::Quality { fail_below: entries.read("fail_below", |value| value.parse("a score from 0 to 100"))? }
+        }
         "add_columns" => {
             let columns = entries
                 .require("columns")?
@@ -145,12 +133,7 @@ fn builtin(node: &Node, entries: &mut Entries<'_>, before: bool) -> Result<(Buil
     Ok((builtin, entries.read("priority", |value| value.parse("a whole number"))?))
 }
 
-fn validation(
-    node: &Node,
-    entries: &mut Entries<'_>,
-    entities: &[Entity],
-    on_entity: bool,
-) -> Result<Validation> {
+fn validation(node: &Node, entries: &mut Entries<'_>, entities: &[Entity], on_entity: bool) -> Result<Validation> {
     let validation = Validation {
         rules: rules(entries, entities)?,
         on_fail: entries.read("on_fail", Node::word)?.unwrap_or_default(),
@@ -158,9 +141,7 @@ fn validation(
         when: entries.read("when", expression)?,
         name: entries.read("name", Node::text)?,
         sample: entries.read("sample", |value| value.parse("a share of the keys, such as 0.1"))?,
-        constraint: entries
-            .read("constraint", |value| value.parse("true or false"))?
-            .unwrap_or(false),
+        constraint: entries.read("constraint", |value| value.parse("true or false"))?.unwrap_or(false),
         at: entries.read("at", Node::word)?,
     };
     validation.rules.iter().try_for_each(Rule::check).map_err(|problem| node.error(problem))?;
@@ -170,27 +151,18 @@ fn validation(
 
 fn rules(entries: &mut Entries<'_>, entities: &[Entity]) -> Result<Vec<Rule>> {
     let kind = entries.require("type")?;
-    let columns = |entries: &mut Entries<'_>| {
-        entries.take("column").map_or_else(|| entries.require("columns"), Ok)?.texts()
-    };
-    let each = |columns: Vec<String>, rule: &dyn Fn(String) -> Rule| {
-        columns.into_iter().map(rule).collect()
-    };
+    let columns =
+        |entries: &mut Entries<'_>| entries.take("column").map_or_else(|| entries.require("columns"), Ok)?.texts();
+    let each = |columns: Vec<String>, rule: &dyn Fn(String) -> Rule| columns.into_iter().map(rule).collect();
     let entity = |entries: &mut Entries<'_>| {
-        Ok::<_, crate::Error>(
-            entities[find_entity(entities, entries.require("entity")?)?].id.clone(),
-        )
+        Ok::<_, crate::Error>(entities[find_entity(entities, entries.require("entity")?)?].id.clone())
     };
     let count = |node: &Node| node.parse::<u64>("a whole number, zero or more");
     Ok(match kind.text()?.strip_prefix(RULE).unwrap_or_default() {
         "not_null" => each(columns(entries)?, &|column| Rule::NotNull { column }),
         "range" => {
             let (lower, upper) = (bound(entries, "min", "gt")?, bound(entries, "max", "lt")?);
-            each(columns(entries)?, &|column| Rule::Range {
-                column,
-                lower: lower.clone(),
-                upper: upper.clone(),
-            })
+            each(columns(entries)?, &|column| Rule::Range { column, lower: lower.clone(), upper: upper.clone() })
         }
         "one_of" => {
             let nodes = entries.require("values")?.items();
@@ -219,8 +191,7 @@ fn rules(entries: &mut Entries<'_>, entities: &[Entity]) -> Result<Vec<Rule>> {
         }
         "fresh" => {
             let within = entries.require("within")?;
-            let within =
-                words::duration(&within.text()?).map_err(|problem| within.error(problem))?;
+            let within = words::duration(&within.text()?).map_err(|problem| within.error(problem))?;
             each(columns(entries)?, &|column| Rule::Fresh { column, within })
         }
         "unique" => vec![Rule::Unique { columns: columns(entries)? }],
@@ -232,13 +203,9 @@ fn rules(entries: &mut Entries<'_>, entities: &[Entity]) -> Result<Vec<Rule>> {
         "sql" => {
             let node = entries.require("sql")?;
             let query = node.text()?;
-            let tables = sql::tables_of(&SessionContext::new().state(), &query)
-                .map_err(|error| node.error(error))?;
+            let tables = sql::tables_of(&SessionContext::new().state(), &query).map_err(|error| node.error(error))?;
             let named = tables.iter().map(|table| {
-                Ok(entities[position(entities, &table.to_string())
-                    .map_err(|problem| node.error(problem))?]
-                .id
-                .clone())
+                Ok(entities[position(entities, &table.to_string()).map_err(|problem| node.error(problem))?].id.clone())
             });
             vec![Rule::Sql { entities: named.collect::<Result<_>>()?, query }]
         }
@@ -246,19 +213,12 @@ fn rules(entries: &mut Entries<'_>, entities: &[Entity]) -> Result<Vec<Rule>> {
     })
 }
 
-fn bound(
-    entries: &mut Entries<'_>,
-    inclusive: &'static str,
-    strict: &'static str,
-) -> Result<Option<Bound>> {
+fn bound(entries: &mut Entries<'_>, inclusive: &'static str, strict: &'static str) -> Result<Option<Bound>> {
     match (entries.take(inclusive), entries.take(strict)) {
-        (Some(_), Some(second)) => {
-            Err(second.error(format!("give `{inclusive}` or `{strict}`, not both")))
+        (Some(_), Some(second)) => Err(second.error(format!("give `{inclusive}` or `{strict}`, not both"))),
+        (first, second) => {
+            first.or(second).map(|node| Ok(Bound { value: literal(node)?, strict: second.is_some() })).transpose()
         }
-        (first, second) => first
-            .or(second)
-            .map(|node| Ok(Bound { value: literal(node)?, strict: second.is_some() }))
-            .transpose(),
     }
 }
 
@@ -269,9 +229,7 @@ fn literal(node: &Node) -> Result<Literal> {
     Ok(match text.parse() {
         _ if node.is_quoted() && text == node.raw() => Literal::Text(text),
         Ok(value) => Literal::Bool(value),
-        Err(_) if text.parse::<f64>().is_ok_and(f64::is_finite) && !leading_zero => {
-            Literal::Number(text)
-        }
+        Err(_) if text.parse::<f64>().is_ok_and(f64::is_finite) && !leading_zero => Literal::Number(text),
         Err(_) => Literal::Text(text),
     })
 }
@@ -282,7 +240,5 @@ fn expression(node: &Node) -> Result<String> {
         parser.parse_expr()?;
         parser.expect_token(&datafusion::sql::sqlparser::tokenizer::Token::EOF)
     });
-    parsed
-        .map(|_| text.clone())
-        .map_err(|error| node.error(format!("this is not a valid SQL expression: {error}")))
+    parsed.map(|_| text.clone()).map_err(|error| node.error(format!("this is not a valid SQL expression: {error}")))
 }

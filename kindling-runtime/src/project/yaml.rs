@@ -43,20 +43,13 @@ struct Loader<I> {
 
 pub(super) fn parse(text: &str) -> Result<Option<Node>> {
     let invalid = |error: granit_parser::ScanError| {
-        Kind::Usage.error(format!(
-            "line {}: this is not valid YAML: {}",
-            error.marker().line(),
-            error.info()
-        ))
+        Kind::Usage.error(format!("line {}: this is not valid YAML: {}", error.marker().line(), error.info()))
     };
-    let events = Parser::new_from_str(text.trim_start_matches('\u{feff}'))
-        .map(|event| event.map_err(invalid));
+    let events = Parser::new_from_str(text.trim_start_matches('\u{feff}')).map(|event| event.map_err(invalid));
     let mut loader = Loader { events, anchors: HashMap::new(), nodes: 0 };
     let root = loader.node(0)?;
     match loader.node(0)? {
-        Some(second) => {
-            Err(second.error("the settings are one document; remove the `---` above this line"))
-        }
+        Some(second) => Err(second.error("the settings are one document; remove the `---` above this line")),
         None => Ok(root),
     }
 }
@@ -74,22 +67,13 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span)>>> Loader<I> {
             let (anchor, value) = match event {
                 Event::Scalar { value, style, anchor_id, .. } => (
                     anchor_id,
-                    Value::Scalar {
-                        text: value.into_owned(),
-                        quoted: !matches!(style, ScalarStyle::Plain { .. }),
-                    },
+                    Value::Scalar { text: value.into_owned(), quoted: !matches!(style, ScalarStyle::Plain { .. }) },
                 ),
-                Event::SequenceStart { anchor_id, .. } => {
-                    (anchor_id, Value::List(self.children(depth)?))
-                }
-                Event::MappingStart { anchor_id, .. } => {
-                    (anchor_id, Value::Map(pairs(self.children(depth)?)?))
-                }
+                Event::SequenceStart { anchor_id, .. } => (anchor_id, Value::List(self.children(depth)?)),
+                Event::MappingStart { anchor_id, .. } => (anchor_id, Value::Map(pairs(self.children(depth)?)?)),
                 Event::Alias { anchor_id, .. } => {
-                    let (node, size) = self
-                        .anchors
-                        .get(&anchor_id)
-                        .ok_or_else(|| error("this alias refers to itself"))?;
+                    let (node, size) =
+                        self.anchors.get(&anchor_id).ok_or_else(|| error("this alias refers to itself"))?;
                     self.nodes += size;
                     return Ok(Some(node.clone()));
                 }
@@ -160,18 +144,16 @@ impl Node {
                 rest = after;
                 continue;
             }
-            let (variable, after) = after.split_once('}').ok_or_else(|| {
-                self.error("a `${` is never closed; for a plain one, write `$${`")
-            })?;
-            let (name, default) = variable
-                .split_once(":-")
-                .map_or((variable, None), |(name, default)| (name, Some(default.to_owned())));
-            let value = std::env::var(name)
-                .ok()
-                .filter(|value| !value.is_empty() || default.is_none())
-                .or(default);
+            let (variable, after) = after
+                .split_once('}')
+                .ok_or_else(|| self.error("a `${` is never closed; for a plain one, write `$${`"))?;
+            let (name, default) =
+                variable.split_once(":-").map_or((variable, None), |(name, default)| (name, Some(default.to_owned())));
+            let value = std::env::var(name).ok().filter(|value| !value.is_empty() || default.is_none()).or(default);
             let unset = || {
-                self.error(format!("the environment variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`"))
+                self.error(format!(
+                    "the environment variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`"
+                ))
             };
             filled.extend([before, &value.ok_or_else(|| unset().with_kind(Kind::Absent))?]);
             rest = after;
@@ -181,9 +163,7 @@ impl Node {
 
     /// The value as a `T`, which `what` describes.
     pub(super) fn parse<T: FromStr>(&self, what: &str) -> Result<T> {
-        self.text()?
-            .parse()
-            .map_err(|_| self.error(format!("expected {what}, not `{}`", self.raw())))
+        self.text()?.parse().map_err(|_| self.error(format!("expected {what}, not `{}`", self.raw())))
     }
 
     /// The value as a type whose own errors say what is expected.
@@ -240,11 +220,7 @@ impl<'a> Entries<'a> {
     }
 
     /// The value of `key` as `read` makes it, if it is there.
-    pub(super) fn read<T>(
-        &mut self,
-        key: &'static str,
-        read: impl FnOnce(&'a Node) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub(super) fn read<T>(&mut self, key: &'static str, read: impl FnOnce(&'a Node) -> Result<T>) -> Result<Option<T>> {
         self.take(key).map(read).transpose()
     }
 
@@ -258,8 +234,6 @@ impl<'a> Entries<'a> {
     }
 
     pub(super) fn finish(self) -> Result<()> {
-        self.left
-            .first()
-            .map_or(Ok(()), |(key, _)| Err(key.error(unknown("key", key.raw(), &self.asked))))
+        self.left.first().map_or(Ok(()), |(key, _)| Err(key.error(unknown("key", key.raw(), &self.asked))))
     }
 }

@@ -13,10 +13,7 @@ use crate::error::{Error, Kind, Result};
 use crate::types;
 
 /// The name and SQL of each rule that is to be stored, in words that both Spark and DataFusion read.
-pub(crate) fn stored<'a>(
-    validations: impl Iterator<Item = &'a Validation>,
-    schema: &Schema,
-) -> Vec<(String, String)> {
+pub(crate) fn stored<'a>(validations: impl Iterator<Item = &'a Validation>, schema: &Schema) -> Vec<(String, String)> {
     let mut constraints = Vec::new();
     for validation in validations.filter(|validation| validation.constraint) {
         for rule in &validation.rules {
@@ -40,21 +37,13 @@ fn holds(rule: &Rule, schema: &Schema) -> String {
         Rule::Range { lower, upper, .. } => {
             let side = |bound: &Option<Bound>, operator: &str| {
                 bound.as_ref().map(|bound| {
-                    format!(
-                        "{column} {operator}{} {}",
-                        if bound.strict { "" } else { "=" },
-                        literal(&bound.value, ty)
-                    )
+                    format!("{column} {operator}{} {}", if bound.strict { "" } else { "=" }, literal(&bound.value, ty))
                 })
             };
-            [
-                side(lower, ">"),
-                side(upper, "<"),
-                ty.is_floating().then(|| format!("NOT isnan({column})")),
-            ]
-            .into_iter()
-            .flatten()
-            .collect()
+            [side(lower, ">"), side(upper, "<"), ty.is_floating().then(|| format!("NOT isnan({column})"))]
+                .into_iter()
+                .flatten()
+                .collect()
         }
         Rule::OneOf { values, .. } => {
             vec![format!(
@@ -71,9 +60,7 @@ fn holds(rule: &Rule, schema: &Schema) -> String {
             };
             [(">=", min), ("<=", max)]
                 .into_iter()
-                .filter_map(|(operator, limit)| {
-                    Some(format!("{length}({column}) {operator} {}", (*limit)?))
-                })
+                .filter_map(|(operator, limit)| Some(format!("{length}({column}) {operator} {}", (*limit)?)))
                 .collect()
         }
         _ => return format!("{column} IS NOT NULL"),
@@ -84,9 +71,7 @@ fn holds(rule: &Rule, schema: &Schema) -> String {
 
 fn literal(value: &Literal, ty: &DataType) -> String {
     match (value, value.instant()) {
-        (_, Some(instant)) if matches!(ty, DataType::Timestamp(..)) => {
-            text(&instant.format("%FT%T%.fZ").to_string())
-        }
+        (_, Some(instant)) if matches!(ty, DataType::Timestamp(..)) => text(&instant.format("%FT%T%.fZ").to_string()),
         (Literal::Text(value), _) => text(value),
         (Literal::Number(digits), _) if *ty == DataType::Float32 => {
             format!("CAST({digits} AS FLOAT)")
@@ -105,8 +90,7 @@ fn text(value: &str) -> String {
 pub(crate) fn broken(frame: &DataFrame, name: &str, sql: &str) -> Result<Expr> {
     let (state, _) = frame.clone().into_parts();
     let plan = || {
-        let mut parsed =
-            state.sql_to_expr_with_alias(sql, &state.config_options().sql_parser.dialect)?;
+        let mut parsed = state.sql_to_expr_with_alias(sql, &state.config_options().sql_parser.dialect)?;
         // Delta's names ignore case, and DataFusion's do not.
         let _ = ast::visit_expressions_mut(&mut parsed.expr, |expr| {
             let ident = match expr {
@@ -115,11 +99,8 @@ pub(crate) fn broken(frame: &DataFrame, name: &str, sql: &str) -> Result<Expr> {
                 _ => None,
             };
             if let Some(ident) = ident
-                && let Some(field) = frame
-                    .schema()
-                    .fields()
-                    .iter()
-                    .find(|field| field.name().eq_ignore_ascii_case(&ident.value))
+                && let Some(field) =
+                    frame.schema().fields().iter().find(|field| field.name().eq_ignore_ascii_case(&ident.value))
             {
                 *ident = ast::Ident::with_quote('"', field.name());
             }

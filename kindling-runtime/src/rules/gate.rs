@@ -3,9 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringViewArray,
-};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringViewArray};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema};
@@ -107,26 +105,25 @@ impl Gate {
         let quarantining = || groups.iter().filter(|group| group.action == OnFail::Quarantine);
         let mut added = vec![Field::new(FAILED_RULES, types::list_of(types::TEXT, true), true)];
         if quarantining().any(|group| group.fault_column().is_some()) {
-            added.extend(FAULT_COLUMNS.map(|name| {
-                Field::new(name, if name == "_line" { DataType::Int64 } else { types::TEXT }, true)
-            }));
+            added.extend(
+                FAULT_COLUMNS
+                    .map(|name| Field::new(name, if name == "_line" { DataType::Int64 } else { types::TEXT }, true)),
+            );
         }
         let mut quarantine = None;
         if quarantining().next().is_some() {
-            let own = arriving.iter().filter(|field| {
-                !is_internal(field.name()) && added.iter().all(|added| added.name() != field.name())
-            });
+            let own = arriving
+                .iter()
+                .filter(|field| !is_internal(field.name()) && added.iter().all(|added| added.name() != field.name()));
             let own = own.map(|field| {
-                types::storable_field(field).map(|field| {
-                    field.clone().with_data_type(types::settled(field.data_type().clone()))
-                })
+                types::storable_field(field)
+                    .map(|field| field.clone().with_data_type(types::settled(field.data_type().clone())))
             });
             let mut fields = own.collect::<Result<Vec<_>>>()?;
             fields.extend(added);
             quarantine = Some(Spool::new(Arc::new(Schema::new(fields))));
         }
-        let counts =
-            groups.iter().map(|group| (0, vec![Count::default(); group.checks.len()])).collect();
+        let counts = groups.iter().map(|group| (0, vec![Count::default(); group.checks.len()])).collect();
         Ok(Self {
             groups,
             watch,
@@ -143,23 +140,17 @@ impl Gate {
     /// Whether the column goes on with the passing rows.
     pub(super) fn lets_through(&self, column: &str) -> bool {
         let tags = |group: &Group| {
-            group.action == OnFail::Tag
-                && group.checks.iter().any(|check| check.fails.as_deref() == Some(column))
+            group.action == OnFail::Tag && group.checks.iter().any(|check| check.fails.as_deref() == Some(column))
         };
-        let awaits_later_gate = || {
-            column == INCOMPLETE
-                && self.groups.iter().all(|group| group.fault_column() != Some(column))
-        };
+        let awaits_later_gate =
+            || column == INCOMPLETE && self.groups.iter().all(|group| group.fault_column() != Some(column));
         !is_internal(column) || self.groups.iter().any(tags) || awaits_later_gate()
     }
 
     /// Whether the gate needs the column even if nothing after it does.
     pub(super) fn needs(&self, column: &str) -> bool {
-        let shows_rows = |group: &Group| {
-            group.can_stop() && group.fault_column().is_none() && !group.checks.is_empty()
-        };
-        let watched =
-            self.watch.newest.iter().chain(&self.watch.mark).any(|watched| watched == column);
+        let shows_rows = |group: &Group| group.can_stop() && group.fault_column().is_none() && !group.checks.is_empty();
+        let watched = self.watch.newest.iter().chain(&self.watch.mark).any(|watched| watched == column);
         is_internal(column)
             || watched
             || self.quarantine.is_some()
@@ -168,23 +159,16 @@ impl Gate {
     }
 
     /// The rows of `batch` that pass, with the columns at `kept`. Only a `counted` call leaves a trace.
-    pub(super) fn sift(
-        &self,
-        batch: &RecordBatch,
-        kept: &[usize],
-        counted: bool,
-    ) -> Result<RecordBatch> {
+    pub(super) fn sift(&self, batch: &RecordBatch, kept: &[usize], counted: bool) -> Result<RecordBatch> {
         let rows = batch.num_rows();
         let none = BooleanBuffer::new_unset(rows);
         let (mut removed, mut quarantined) = (none.clone(), none.clone());
         let mut failures = Vec::new();
         for group in &self.groups {
             // Guards come last, and spare the rows that are removed anyway.
-            let spared =
-                group.guard.as_ref().filter(|_| removed.count_set_bits() > 0).map(|_| !&removed);
+            let spared = group.guard.as_ref().filter(|_| removed.count_set_bits() > 0).map(|_| !&removed);
             let failing = |check: &Check| {
-                let fails =
-                    check.fails.as_ref().map_or(none.clone(), |column| is_true(batch, column));
+                let fails = check.fails.as_ref().map_or(none.clone(), |column| is_true(batch, column));
                 spared.as_ref().map_or(fails.clone(), |left| &fails & left)
             };
             let each: Vec<_> = group.checks.iter().map(failing).collect();
@@ -200,9 +184,7 @@ impl Gate {
         let passing = BooleanArray::new(!&removed, None);
         if counted {
             self.count(batch, &failures, &passing, &quarantined)?;
-            if let Some(spool) =
-                self.quarantine.as_ref().filter(|_| quarantined.count_set_bits() > 0)
-            {
+            if let Some(spool) = self.quarantine.as_ref().filter(|_| quarantined.count_set_bits() > 0) {
                 self.put_aside(spool, batch, &failures, quarantined)?;
             }
         }
@@ -221,26 +203,16 @@ impl Gate {
         tally.arrived += rows;
         tally.quarantined += quarantined;
         tally.dropped += rows - passing.true_count() as u64 - quarantined;
-        for ((group, (any, each)), (failed, counts)) in
-            self.groups.iter().zip(failures).zip(&mut tally.groups)
-        {
+        for ((group, (any, each)), (failed, counts)) in self.groups.iter().zip(failures).zip(&mut tally.groups) {
             *failed += any.count_set_bits() as u64;
             for ((check, fails), count) in group.checks.iter().zip(each).zip(counts) {
-                count.judged += check
-                    .scope
-                    .as_ref()
-                    .map_or(rows, |scope| is_true(batch, scope).count_set_bits() as u64);
+                count.judged +=
+                    check.scope.as_ref().map_or(rows, |scope| is_true(batch, scope).count_set_bits() as u64);
                 count.failed += fails.count_set_bits() as u64;
-                let wanted = if group.can_stop() || group.guard.is_some() {
-                    SAMPLES - count.samples.len()
-                } else {
-                    0
-                };
-                count.samples.extend(fails.set_indices().take(wanted).map(|row| {
-                    match fault(batch, group, row) {
-                        Some(fault) => fault.to_string(),
-                        None => types::shown_row(batch, row),
-                    }
+                let wanted = if group.can_stop() || group.guard.is_some() { SAMPLES - count.samples.len() } else { 0 };
+                count.samples.extend(fails.set_indices().take(wanted).map(|row| match fault(batch, group, row) {
+                    Some(fault) => fault.to_string(),
+                    None => types::shown_row(batch, row),
                 }));
             }
         }
@@ -266,14 +238,9 @@ impl Gate {
         failures: &[Failures],
         chosen: BooleanBuffer,
     ) -> Result<()> {
-        let checks = self
-            .groups
-            .iter()
-            .zip(failures)
-            .flat_map(|(group, (_, each))| group.checks.iter().zip(each));
-        let verdicts: Vec<_> = checks
-            .map(|(check, fails)| (check.name.as_str(), BooleanArray::new(fails.clone(), None)))
-            .collect();
+        let checks = self.groups.iter().zip(failures).flat_map(|(group, (_, each))| group.checks.iter().zip(each));
+        let verdicts: Vec<_> =
+            checks.map(|(check, fails)| (check.name.as_str(), BooleanArray::new(fails.clone(), None))).collect();
         let verdicts: Vec<_> = verdicts.iter().map(|(name, fails)| (*name, fails)).collect();
         let fault_of = |row| {
             self.groups
@@ -284,37 +251,24 @@ impl Gate {
         };
         let faults: Vec<_> = chosen.set_indices().map(fault_of).collect();
         let text = |part: fn(&Fault) -> &String| {
-            Arc::new(
-                faults.iter().map(|fault| fault.as_ref().map(part)).collect::<StringViewArray>(),
-            )
+            Arc::new(faults.iter().map(|fault| fault.as_ref().map(part)).collect::<StringViewArray>())
         };
         let rows = filter_record_batch(batch, &BooleanArray::new(chosen.clone(), None))?;
-        let with_faults = self
-            .groups
-            .iter()
-            .any(|group| group.action == OnFail::Quarantine && group.fault_column().is_some());
+        let with_faults =
+            self.groups.iter().any(|group| group.action == OnFail::Quarantine && group.fault_column().is_some());
         let column = |field: &Arc<Field>| -> Result<ArrayRef> {
             Ok(match field.name().as_str() {
                 FAILED_RULES => failed_rules(None, &verdicts, chosen.set_indices()),
                 "_raw" if with_faults => text(|fault| &fault.raw),
-                "_file" if with_faults && rows.column_by_name("_file").is_none() => {
-                    text(|fault| &fault.file)
-                }
+                "_file" if with_faults && rows.column_by_name("_file").is_none() => text(|fault| &fault.file),
                 "_error" if with_faults => text(|fault| &fault.error),
-                "_line" if with_faults => Arc::new(
-                    faults.iter().map(|fault| fault.as_ref()?.line).collect::<Int64Array>(),
-                ),
-                name => fit::array(
-                    rows.column(rows.schema_ref().index_of(name)?),
-                    field.data_type(),
-                    Whose::Computed,
-                )?,
+                "_line" if with_faults => {
+                    Arc::new(faults.iter().map(|fault| fault.as_ref()?.line).collect::<Int64Array>())
+                }
+                name => fit::array(rows.column(rows.schema_ref().index_of(name)?), field.data_type(), Whose::Computed)?,
             })
         };
-        spool.push(
-            &spool.schema().fields().iter().map(column).collect::<Result<Vec<_>>>()?,
-            rows.num_rows(),
-        )
+        spool.push(&spool.schema().fields().iter().map(column).collect::<Result<Vec<_>>>()?, rows.num_rows())
     }
 }
 
@@ -323,9 +277,9 @@ type Failures = (BooleanBuffer, Vec<BooleanBuffer>);
 
 fn is_true(batch: &RecordBatch, column: &str) -> BooleanBuffer {
     match batch.column_by_name(column).and_then(|values| values.as_boolean_opt()) {
-        Some(values) => values
-            .nulls()
-            .map_or_else(|| values.values().clone(), |present| values.values() & present.inner()),
+        Some(values) => {
+            values.nulls().map_or_else(|| values.values().clone(), |present| values.values() & present.inner())
+        }
         None => BooleanBuffer::new_unset(batch.num_rows()),
     }
 }

@@ -15,8 +15,9 @@ pub(crate) mod verdict;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
+use datafusion::arrow::datatypes::Fields;
 use datafusion::prelude::{DataFrame, Expr};
+use futures::future::BoxFuture;
 use kindling_core::id::EntityId;
 use kindling_core::rule::Rule;
 use kindling_core::validation::{OnFail, Validation};
@@ -28,20 +29,19 @@ use crate::engine::frames;
 use crate::error::Result;
 
 /// What rules need from outside the rows that they judge.
-#[async_trait]
+///
+/// The futures are boxed by hand. Under `#[async_trait]`'s lifetime bounds rustc cannot cache the
+/// proof that a plan is `Send`, and makes it again for each future inside: minutes in all.
 pub(crate) trait Surroundings: Sync {
     /// All that a reader of `entity` would get, or `None` if it does not exist yet.
-    async fn whole(&self, entity: &EntityId) -> Result<Option<Subject>>;
+    fn whole<'a>(&'a self, entity: &'a EntityId) -> BoxFuture<'a, Result<Option<Subject>>>;
 
     /// The columns that `entity` declares, or else those it has.
-    async fn columns(
-        &self,
-        entity: &EntityId,
-    ) -> Result<Option<datafusion::arrow::datatypes::Fields>>;
+    fn columns<'a>(&'a self, entity: &'a EntityId) -> BoxFuture<'a, Result<Option<Fields>>>;
 
     fn predicate(&self, function: &str) -> Result<Expr>;
 
-    async fn custom(&self, function: &str, rows: DataFrame) -> Result<Outcome>;
+    fn custom<'a>(&'a self, function: &'a str, rows: DataFrame) -> BoxFuture<'a, Result<Outcome>>;
 }
 
 /// What to judge some rows by.
@@ -138,9 +138,10 @@ impl Docket {
         if self.is_silent() {
             brief.validations.retain(|validation| validation.on_fail.acts_on_rows());
         }
-        let rules = brief.validations.iter().flat_map(|validation| {
-            validation.rules.iter().map(|rule| (validation.check_name(rule), rule))
-        });
+        let rules = brief
+            .validations
+            .iter()
+            .flat_map(|validation| validation.rules.iter().map(|rule| (validation.check_name(rule), rule)));
         let mistakes = rules.filter_map(|(name, rule)| {
             Some(row::check_columns(&rows, rule).err()?.within(format!("{entity}: rule `{name}`")))
         });
@@ -149,10 +150,7 @@ impl Docket {
         }
         let mut draft = row::Draft::new(rows.clone());
         for validation in &brief.validations {
-            draft
-                .add_rules(entity, validation, &brief, around)
-                .await
-                .map_err(|error| error.within(entity))?;
+            draft.add_rules(entity, validation, &brief, around).await.map_err(|error| error.within(entity))?;
             let fresh = validation.rules.iter().filter(|rule| matches!(rule, Rule::Fresh { .. }));
             brief.watch.newest.extend(fresh.flat_map(Rule::columns).cloned());
         }
@@ -160,26 +158,12 @@ impl Docket {
     }
 
     /// The same for a brief that has no rules.
-    pub(crate) fn observe(
-        &self,
-        entity: &EntityId,
-        rows: DataFrame,
-        brief: Brief,
-    ) -> Result<DataFrame> {
+    pub(crate) fn observe(&self, entity: &EntityId, rows: DataFrame, brief: Brief) -> Result<DataFrame> {
         self.enter(entity, rows.clone(), row::Draft::new(rows), brief)
     }
 
-    fn enter(
-        &self,
-        entity: &EntityId,
-        rows: DataFrame,
-        mut draft: row::Draft,
-        brief: Brief,
-    ) -> Result<DataFrame> {
-        if brief.validations.is_empty()
-            && brief.guards.is_empty()
-            && brief.watch == Watch::default()
-        {
+    fn enter(&self, entity: &EntityId, rows: DataFrame, mut draft: row::Draft, brief: Brief) -> Result<DataFrame> {
+        if brief.validations.is_empty() && brief.guards.is_empty() && brief.watch == Watch::default() {
             return Ok(rows);
         }
         brief.guards.into_iter().for_each(|guard| draft.add_guard(guard));

@@ -14,16 +14,13 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchema, DFSchemaRef, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{
-    Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
-};
+use datafusion::logical_expr::{Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::equivalence::ProjectionMapping;
 use datafusion::physical_plan::execution_plan::CardinalityEffect;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
-    PlanProperties, StatisticsArgs,
+    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties, StatisticsArgs,
 };
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::{DataFrame, Expr};
@@ -55,8 +52,7 @@ impl GateNode {
     fn new(input: LogicalPlan, gate: Arc<Gate>, counted: bool) -> Result<Self> {
         let kept = input.schema().iter().filter(|(_, field)| gate.lets_through(field.name()));
         let fields = kept.map(|(qualifier, field)| (qualifier.cloned(), field.clone())).collect();
-        let schema =
-            Arc::new(DFSchema::new_with_metadata(fields, input.schema().metadata().clone())?);
+        let schema = Arc::new(DFSchema::new_with_metadata(fields, input.schema().metadata().clone())?);
         Ok(Self { input, schema, gate, counted })
     }
 
@@ -99,9 +95,7 @@ impl UserDefinedLogicalNodeCore for GateNode {
         let fields = self.input.schema().fields().iter().enumerate();
         Some(vec![
             fields
-                .filter(|(_, field)| {
-                    wanted.contains(&field.name()) || self.gate.needs(field.name())
-                })
+                .filter(|(_, field)| wanted.contains(&field.name()) || self.gate.needs(field.name()))
                 .map(|(at, _)| at)
                 .collect(),
         ])
@@ -136,9 +130,10 @@ impl Hash for GateNode {
 
 impl fmt::Display for Gate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let checks = self.groups.iter().flat_map(|group| {
-            group.checks.iter().map(|check| format!("{} or {}", check.name, group.action))
-        });
+        let checks = self
+            .groups
+            .iter()
+            .flat_map(|group| group.checks.iter().map(|check| format!("{} or {}", check.name, group.action)));
         f.write_str(&checks.collect::<Vec<_>>().join(", "))
     }
 }
@@ -158,8 +153,7 @@ impl ExtensionPlanner for GatePlanner {
         _: &PhysicalPlanningContext,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         let node = node.as_any().downcast_ref::<GateNode>();
-        node.map(|node| GateExec::plan(inputs[0].clone(), node.gate.clone(), node.counted))
-            .transpose()
+        node.map(|node| GateExec::plan(inputs[0].clone(), node.gate.clone(), node.counted)).transpose()
     }
 }
 
@@ -173,15 +167,10 @@ struct GateExec {
 }
 
 impl GateExec {
-    fn plan(
-        input: Arc<dyn ExecutionPlan>,
-        gate: Arc<Gate>,
-        counted: bool,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    fn plan(input: Arc<dyn ExecutionPlan>, gate: Arc<Gate>, counted: bool) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = input.schema();
-        let kept: Vec<_> = (0..schema.fields().len())
-            .filter(|&at| gate.lets_through(schema.field(at).name()))
-            .collect();
+        let kept: Vec<_> =
+            (0..schema.fields().len()).filter(|&at| gate.lets_through(schema.field(at).name())).collect();
         let mapping = ProjectionMapping::from_indices(&kept, &schema)?;
         let properties = PlanProperties::new(
             input.equivalence_properties().project(&mapping, Arc::new(schema.project(&kept)?)),
@@ -225,20 +214,12 @@ impl ExecutionPlan for GateExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(
-        self: Arc<Self>,
-        mut children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         Self::plan(children.swap_remove(0), self.gate.clone(), self.counted)
     }
 
-    fn execute(
-        &self,
-        partition: usize,
-        context: Arc<TaskContext>,
-    ) -> Result<SendableRecordBatchStream> {
-        let batches =
-            Pass::stream(&self.gate, &self.input, &self.kept, partition, context, self.counted)?;
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let batches = Pass::stream(&self.gate, &self.input, &self.kept, partition, context, self.counted)?;
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 
@@ -247,11 +228,7 @@ impl ExecutionPlan for GateExec {
     }
 
     /// Exact statistics would let a `count()` be answered without any row being judged.
-    fn statistics_from_inputs(
-        &self,
-        inputs: &[Arc<Statistics>],
-        _: &StatisticsArgs,
-    ) -> Result<Arc<Statistics>> {
+    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
         Ok(Arc::new(Statistics::clone(&inputs[0]).project(Some(&self.kept)).to_inexact()))
     }
 }

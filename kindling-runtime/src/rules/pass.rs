@@ -61,18 +61,12 @@ impl Pass {
         let mut state = gate.pass.state.locked();
         if may_count && matches!(*state, State::Unclaimed) {
             let slots = vec![None; input.output_partitioning().partition_count()];
-            *state = State::Claimed(Claim {
-                input: input.clone(),
-                kept: kept.to_vec(),
-                context: context.clone(),
-                slots,
-            });
+            *state =
+                State::Claimed(Claim { input: input.clone(), kept: kept.to_vec(), context: context.clone(), slots });
         }
         let claimed = match &mut *state {
             State::Claimed(claim)
-                if may_count
-                    && Arc::ptr_eq(&claim.input, input)
-                    && claim.slots[partition].is_none() =>
+                if may_count && Arc::ptr_eq(&claim.input, input) && claim.slots[partition].is_none() =>
             {
                 Some(claim.slots[partition].insert(Slot::default()).clone())
             }
@@ -84,10 +78,7 @@ impl Pass {
         *slot.locked() = Some(batches.fuse());
         Ok(futures::stream::poll_fn(move |cx| match &mut *slot.locked() {
             Some(batches) => batches.poll_next_unpin(cx),
-            None => Poll::Ready(Some(Err(Error::msg(
-                "an input was read after its pipe had ended",
-            )
-            .into()))),
+            None => Poll::Ready(Some(Err(Error::msg("an input was read after its pipe had ended").into()))),
         })
         .boxed())
     }
@@ -100,24 +91,14 @@ impl Pass {
     pub(super) async fn finish(&self, gate: &Arc<Gate>, leaving: &DataFrame) -> Result<()> {
         let _alone = self.draining.lock().await;
         if matches!(*self.state.locked(), State::Unclaimed) {
-            drain(
-                leaving
-                    .clone()
-                    .execute_stream_partitioned()
-                    .await?
-                    .into_iter()
-                    .map(StreamExt::boxed)
-                    .collect(),
-            )
-            .await?;
+            drain(leaving.clone().execute_stream_partitioned().await?.into_iter().map(StreamExt::boxed).collect())
+                .await?;
         }
         let state = std::mem::replace(&mut *self.state.locked(), State::Draining);
         match state {
             State::Claimed(Claim { input, kept, context, slots }) => {
                 let rest = slots.into_iter().enumerate().map(|(partition, slot)| match slot {
-                    Some(slot) => {
-                        Ok(slot.locked().take().ok_or_else(|| Error::msg(CUT_SHORT))?.boxed())
-                    }
+                    Some(slot) => Ok(slot.locked().take().ok_or_else(|| Error::msg(CUT_SHORT))?.boxed()),
                     None => sifted(gate, &input, &kept, partition, context.clone(), true),
                 });
                 drain(rest.collect::<EngineResult<_>>()?).await?;
@@ -145,8 +126,7 @@ fn sifted(
     let (gate, kept) = (Arc::downgrade(gate), kept.to_vec());
     let sift = move |batch: EngineResult<RecordBatch>| {
         let gate = gate.upgrade().ok_or_else(|| Error::msg(CUT_SHORT))?;
-        let passing =
-            batch.map_err(Error::from).and_then(|batch| gate.sift(&batch, &kept, counted));
+        let passing = batch.map_err(Error::from).and_then(|batch| gate.sift(&batch, &kept, counted));
         if let (Err(error), true) = (&passing, counted) {
             *gate.pass.failure.locked() = Some(error.clone());
         }

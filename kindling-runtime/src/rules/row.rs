@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, ListBuilder, StringViewBuilder,
-};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, ListBuilder, StringViewBuilder};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::arrow::row::{RowConverter, SortField};
@@ -58,14 +56,8 @@ impl Draft {
     }
 
     pub(super) fn add_guard(&mut self, guard: Guard) {
-        let check =
-            Check { name: guard.name, fails: Some(self.add_column(guard.fails)), scope: None };
-        self.groups.push(Group {
-            action: guard.action,
-            tolerance: None,
-            checks: vec![check],
-            guard: Some(guard.kind),
-        });
+        let check = Check { name: guard.name, fails: Some(self.add_column(guard.fails)), scope: None };
+        self.groups.push(Group { action: guard.action, tolerance: None, checks: vec![check], guard: Some(guard.kind) });
     }
 
     pub(super) async fn add_rules(
@@ -75,11 +67,8 @@ impl Draft {
         brief: &Brief,
         around: &dyn Surroundings,
     ) -> Result<()> {
-        let when = validation
-            .when
-            .as_ref()
-            .map(|sql| self.condition(sql::expression(&self.frame, sql)?))
-            .transpose()?;
+        let when =
+            validation.when.as_ref().map(|sql| self.condition(sql::expression(&self.frame, sql)?)).transpose()?;
         let mut checks = Vec::new();
         for rule in validation.rules.iter().filter(|rule| rule.is_row_rule()) {
             let name = validation.check_name(rule);
@@ -89,29 +78,19 @@ impl Draft {
             let fails = match rule {
                 Rule::References { column, entity: other, target } => {
                     let rows = match &brief.kin {
-                        _ if other != entity => {
-                            around.whole(other).await?.map(|subject| subject.frame)
-                        }
+                        _ if other != entity => around.whole(other).await?.map(|subject| subject.frame),
                         Some(kin) => Some(kin.clone()),
                         None => Some(self.frame.clone()),
                     };
-                    rows.map(|rows| {
-                        self.dangling(column, rows, target)
-                            .map_err(|error| place(error.within(other)))
-                    })
-                    .transpose()?
+                    rows.map(|rows| self.dangling(column, rows, target).map_err(|error| place(error.within(other))))
+                        .transpose()?
                 }
-                Rule::Unique { columns } => Some(self.repeated(
-                    columns,
-                    scope.clone(),
-                    brief.stored.clone(),
-                    validation.when.as_deref(),
-                )?),
-                Rule::Expect { sql } => Some(
-                    self.condition(sql::expression(&self.frame, sql)?)
-                        .map_err(place)?
-                        .is_not_true(),
-                ),
+                Rule::Unique { columns } => {
+                    Some(self.repeated(columns, scope.clone(), brief.stored.clone(), validation.when.as_deref())?)
+                }
+                Rule::Expect { sql } => {
+                    Some(self.condition(sql::expression(&self.frame, sql)?).map_err(place)?.is_not_true())
+                }
                 Rule::Predicate { function } => {
                     Some(self.condition(around.predicate(function)?).map_err(place)?.is_not_true())
                 }
@@ -125,12 +104,7 @@ impl Draft {
             let fails = fails.map(scoped).transpose()?.map(|fails| self.add_column(fails));
             checks.push(Check { name, fails, scope: scope.map(|scope| self.add_column(scope)) });
         }
-        self.groups.push(Group {
-            action: validation.on_fail,
-            tolerance: validation.max_failed,
-            checks,
-            guard: None,
-        });
+        self.groups.push(Group { action: validation.on_fail, tolerance: validation.max_failed, checks, guard: None });
         Ok(())
     }
 
@@ -138,18 +112,13 @@ impl Draft {
     fn condition(&self, expr: Expr) -> Result<Expr> {
         use datafusion::logical_expr::utils::{find_aggregate_exprs, find_window_exprs};
         if !find_aggregate_exprs([&expr]).is_empty() || !find_window_exprs([&expr]).is_empty() {
-            return Err(Kind::Plan
-                .error(format!("`{expr}` looks at several rows; use a `sql` rule for that")));
+            return Err(Kind::Plan.error(format!("`{expr}` looks at several rows; use a `sql` rule for that")));
         }
-        match expr
-            .get_type(self.frame.schema())
-            .map_err(|error| Error::from(error).with_kind(Kind::Plan))?
-        {
+        match expr.get_type(self.frame.schema()).map_err(|error| Error::from(error).with_kind(Kind::Plan))? {
             DataType::Boolean => Ok(expr),
-            other => Err(Kind::Plan.error(format!(
-                "`{expr}` is {}, and must be true or false",
-                types::spelled(&other)
-            ))),
+            other => {
+                Err(Kind::Plan.error(format!("`{expr}` is {}, and must be true or false", types::spelled(&other))))
+            }
         }
     }
 
@@ -162,89 +131,63 @@ impl Draft {
         }
         // Arrow orders -0.0 below 0.0.
         let value = if ty.is_floating() {
-            when(
-                abs(column.clone()).eq(literal(&Literal::Number("0".into()), ty)?),
-                abs(column.clone()),
-            )
-            .otherwise(column.clone())?
+            when(abs(column.clone()).eq(literal(&Literal::Number("0".into()), ty)?), abs(column.clone()))
+                .otherwise(column.clone())?
         } else {
             column.clone()
         };
-        let any = |failures: [Option<Expr>; 3]| {
-            failures.into_iter().flatten().reduce(Expr::or).unwrap_or(lit(false))
-        };
+        let any = |failures: [Option<Expr>; 3]| failures.into_iter().flatten().reduce(Expr::or).unwrap_or(lit(false));
         Ok(match rule {
             Rule::Range { lower, upper, .. } => {
-                let beyond = |bound: &Option<Bound>,
-                              inclusive: fn(Expr, Expr) -> Expr,
-                              strict: fn(Expr, Expr) -> Expr| {
-                    let beyond = |bound: &Bound| {
-                        Ok(if bound.strict { strict } else { inclusive }(
-                            value.clone(),
-                            literal(&bound.value, ty)?,
-                        ))
+                let beyond =
+                    |bound: &Option<Bound>, inclusive: fn(Expr, Expr) -> Expr, strict: fn(Expr, Expr) -> Expr| {
+                        let beyond = |bound: &Bound| {
+                            Ok(if bound.strict { strict } else { inclusive }(value.clone(), literal(&bound.value, ty)?))
+                        };
+                        bound.as_ref().map(beyond).transpose() as Result<_>
                     };
-                    bound.as_ref().map(beyond).transpose() as Result<_>
-                };
                 any([
                     beyond(lower, Expr::lt, Expr::lt_eq)?,
                     beyond(upper, Expr::gt, Expr::gt_eq)?,
                     ty.is_floating().then(|| isnan(column)),
                 ])
             }
-            Rule::OneOf { values, .. } => value.in_list(
-                values.iter().map(|value| literal(value, ty)).collect::<Result<_>>()?,
-                true,
-            ),
+            Rule::OneOf { values, .. } => {
+                value.in_list(values.iter().map(|value| literal(value, ty)).collect::<Result<_>>()?, true)
+            }
             Rule::Matches { pattern, .. } => {
                 let regex = regex::Regex::new(pattern).map_err(Error::other)?;
-                kernel(
-                    format!("mismatches_{pattern}"),
-                    DataType::Boolean,
-                    vec![column],
-                    move |arrays| {
-                        // A clone has a cache of its own, for which threads would otherwise contend.
-                        let (regex, text) = (regex.clone(), cast(&arrays[0], &types::TEXT)?);
-                        Ok(Arc::new(BooleanArray::from_unary(text.as_string_view(), |text| {
-                            !regex.is_match(text)
-                        })))
-                    },
-                )
+                kernel(format!("mismatches_{pattern}"), DataType::Boolean, vec![column], move |arrays| {
+                    // A clone has a cache of its own, for which threads would otherwise contend.
+                    let (regex, text) = (regex.clone(), cast(&arrays[0], &types::TEXT)?);
+                    Ok(Arc::new(BooleanArray::from_unary(text.as_string_view(), |text| !regex.is_match(text))))
+                })
             }
             Rule::Length { min, max, .. } => {
                 let length = match types::family(ty) {
                     Some(Family::Text) => char_length(column),
                     _ => kernel("length".into(), DataType::Int64, vec![column], |arrays| {
-                        Ok(cast(
-                            &datafusion::arrow::compute::kernels::length::length(&arrays[0])?,
-                            &DataType::Int64,
-                        )?)
+                        Ok(cast(&datafusion::arrow::compute::kernels::length::length(&arrays[0])?, &DataType::Int64)?)
                     }),
                 };
                 let limit = |limit: u64| lit(i64::try_from(limit).unwrap_or(i64::MAX));
-                any([
-                    min.map(|min| length.clone().lt(limit(min))),
-                    max.map(|max| length.gt(limit(max))),
-                    None,
-                ])
+                any([min.map(|min| length.clone().lt(limit(min))), max.map(|max| length.gt(limit(max))), None])
             }
             _ => column.is_null(),
         })
     }
 
     fn dangling(&mut self, column: &str, other: DataFrame, target: &str) -> Result<Expr> {
-        let (own, theirs) =
-            (frames::type_of(&self.frame, column)?, frames::type_of(&other, target)?);
+        let (own, theirs) = (frames::type_of(&self.frame, column)?, frames::type_of(&other, target)?);
         if !own.is_null() && types::family(own) != types::family(theirs) {
             let (own, theirs) = (types::spelled(own), types::spelled(theirs));
-            return Err(Kind::Plan.error(format!(
-                "`{target}` is {theirs}, but `{column}` is {own}; give both the same type"
-            )));
+            return Err(
+                Kind::Plan.error(format!("`{target}` is {theirs}, but `{column}` is {own}; give both the same type"))
+            );
         }
         let found = self.new_name();
         let keys = frames::project(other, vec![ident(target).alias(&found)])?.distinct()?;
-        self.frame =
-            self.frame.clone().join_on(keys, JoinType::Left, [ident(column).eq(ident(&found))])?;
+        self.frame = self.frame.clone().join_on(keys, JoinType::Left, [ident(column).eq(ident(&found))])?;
         Ok(ident(column).is_not_null().and(ident(found).is_null()))
     }
 
@@ -258,28 +201,20 @@ impl Draft {
     ) -> Result<Expr> {
         let (judged, is_stored, neighbours) = (self.new_name(), self.new_name(), self.new_name());
         let complete = key.iter().map(|column| ident(column).is_not_null());
-        let in_scope =
-            complete.chain(scope.map(Expr::is_true)).reduce(Expr::and).unwrap_or(lit(true));
+        let in_scope = complete.chain(scope.map(Expr::is_true)).reduce(Expr::and).unwrap_or(lit(true));
         let mut rows = frames::with_columns(
             self.frame.clone(),
             vec![(judged.clone(), in_scope), (is_stored.clone(), lit(false))],
         )?;
-        if let Some(stored) =
-            stored.filter(|stored| key.iter().all(|column| frames::has(stored, column)))
-        {
+        if let Some(stored) = stored.filter(|stored| key.iter().all(|column| frames::has(stored, column))) {
             let mut stored = frames::arrange(stored, self.frame.schema().fields())?;
             if let Some(when) = when {
                 stored = stored.clone().filter(sql::expression(&stored, when)?)?;
             }
             let marks = [lit(true).alias(&judged), lit(true).alias(&is_stored)];
-            let stored =
-                frames::project(stored, frames::idents(key).into_iter().chain(marks).collect())?;
-            let names: Vec<_> = rows
-                .schema()
-                .fields()
-                .iter()
-                .map(|field| ident(field.name()).alias(field.name()))
-                .collect();
+            let stored = frames::project(stored, frames::idents(key).into_iter().chain(marks).collect())?;
+            let names: Vec<_> =
+                rows.schema().fields().iter().map(|field| ident(field.name()).alias(field.name())).collect();
             let fields = rows.schema().fields().clone();
             rows = frames::project(rows, names)?.union(frames::arrange(stored, &fields)?)?;
         }
@@ -301,14 +236,8 @@ impl Draft {
 pub(super) fn check_columns(frame: &DataFrame, rule: &Rule) -> Result<()> {
     for column in rule.columns() {
         let (ty, need) = (frames::type_of(frame, column)?, rule.need());
-        if !ty.is_null()
-            && !types::family(ty).map_or(need.families.is_empty(), |family| need.accepts(family))
-        {
-            return Err(Kind::Plan.error(format!(
-                "`{column}` is {}, but {}",
-                types::spelled(ty),
-                need.but
-            )));
+        if !ty.is_null() && !types::family(ty).map_or(need.families.is_empty(), |family| need.accepts(family)) {
+            return Err(Kind::Plan.error(format!("`{column}` is {}, but {}", types::spelled(ty), need.but)));
         }
     }
     Ok(())
@@ -316,29 +245,22 @@ pub(super) fn check_columns(frame: &DataFrame, rule: &Rule) -> Result<()> {
 
 /// A rule's value, in a type that compares exactly with a column of type `ty`.
 fn literal(value: &Literal, ty: &DataType) -> Result<Expr> {
-    let parsed =
-        |text: &str, ty: &DataType| Ok(lit(ScalarValue::try_from_string(text.to_owned(), ty)?));
+    let parsed = |text: &str, ty: &DataType| Ok(lit(ScalarValue::try_from_string(text.to_owned(), ty)?));
     match (value, value.instant().filter(|_| ty.is_temporal())) {
         (Literal::Bool(value), _) => Ok(lit(*value)),
-        (_, Some(instant))
-            if types::family(ty) == Some(Family::Date)
-                && instant.time() == chrono::NaiveTime::MIN =>
-        {
+        (_, Some(instant)) if types::family(ty) == Some(Family::Date) && instant.time() == chrono::NaiveTime::MIN => {
             Ok(lit(ScalarValue::Date32(Some(instant.date().to_epoch_days()))))
         }
-        (_, Some(instant)) => Ok(lit(ScalarValue::TimestampMicrosecond(
-            Some(instant.and_utc().timestamp_micros()),
-            Some("UTC".into()),
-        ))),
+        (_, Some(instant)) => {
+            Ok(lit(ScalarValue::TimestampMicrosecond(Some(instant.and_utc().timestamp_micros()), Some("UTC".into()))))
+        }
         (Literal::Text(text), _) => Ok(lit(text)),
         (Literal::Number(digits), _) if ty.is_floating() => parsed(digits, ty),
         (Literal::Number(digits), _) => {
             let places = digits.split_once('.').map_or(0, |(_, fraction)| fraction.len());
             match digits.parse::<i64>() {
                 Ok(whole) => Ok(lit(whole)),
-                Err(_) if digits.contains(['e', 'E']) || digits.len() > 38 => {
-                    parsed(digits, &DataType::Float64)
-                }
+                Err(_) if digits.contains(['e', 'E']) || digits.len() > 38 => parsed(digits, &DataType::Float64),
                 Err(_) => parsed(digits, &DataType::Decimal128(digits.len() as u8, places as i8)),
             }
         }
@@ -348,21 +270,18 @@ fn literal(value: &Literal, ty: &DataType) -> Result<Expr> {
 /// True for a `share` of the keys, so that all rows of a key are in the sample or none is.
 fn sampled(key: &[String], share: f64) -> Expr {
     kernel(format!("sample_{share}"), DataType::Boolean, frames::idents(key), move |arrays| {
-        let converter = RowConverter::new(
-            arrays.iter().map(|array| SortField::new(array.data_type().clone())).collect(),
-        )?;
+        let converter =
+            RowConverter::new(arrays.iter().map(|array| SortField::new(array.data_type().clone())).collect())?;
         let keys = converter.convert_columns(arrays)?;
-        let picked = keys.iter().map(|key| {
-            XxHash3_128::oneshot(key.as_ref()) as u32 as f64 <= share * f64::from(u32::MAX)
-        });
+        let picked =
+            keys.iter().map(|key| XxHash3_128::oneshot(key.as_ref()) as u32 as f64 <= share * f64::from(u32::MAX));
         Ok(Arc::new(picked.collect::<BooleanArray>()))
     })
 }
 
 /// Turns the verdicts of `tag` rules into their two columns, adding to any tags that the rows have.
 pub(super) fn tagged(rows: DataFrame, groups: &[Group]) -> Result<DataFrame> {
-    let checks =
-        groups.iter().filter(|group| group.action == OnFail::Tag).flat_map(|group| &group.checks);
+    let checks = groups.iter().filter(|group| group.action == OnFail::Tag).flat_map(|group| &group.checks);
     let (names, verdicts): (Vec<_>, Vec<_>) =
         checks.filter_map(|check| Some((check.name.clone(), check.fails.clone()?))).unzip();
     if groups.iter().all(|group| group.action != OnFail::Tag) {
@@ -376,18 +295,12 @@ pub(super) fn tagged(rows: DataFrame, groups: &[Group]) -> Result<DataFrame> {
     };
     let args = std::iter::once(earlier).chain(frames::idents(&verdicts)).collect();
     let failed = kernel(format!("failed_rules_{names:?}"), list, args, move |arrays| {
-        let verdicts: Vec<_> = names
-            .iter()
-            .zip(&arrays[1..])
-            .map(|(name, fails)| (name.as_str(), fails.as_boolean()))
-            .collect();
+        let verdicts: Vec<_> =
+            names.iter().zip(&arrays[1..]).map(|(name, fails)| (name.as_str(), fails.as_boolean())).collect();
         Ok(failed_rules(Some(&arrays[0]), &verdicts, 0..arrays[0].len()))
     });
-    let added =
-        vec![(IS_VALID.to_owned(), array_empty(failed.clone())), (FAILED_RULES.to_owned(), failed)];
-    frames::retain(frames::with_columns(rows, added)?, |name| {
-        verdicts.iter().all(|verdict| verdict != name)
-    })
+    let added = vec![(IS_VALID.to_owned(), array_empty(failed.clone())), (FAILED_RULES.to_owned(), failed)];
+    frames::retain(frames::with_columns(rows, added)?, |name| verdicts.iter().all(|verdict| verdict != name))
 }
 
 /// For each of `rows`, the names in the lists `earlier`, and then those of the checks it fails.
@@ -396,11 +309,7 @@ pub(super) fn failed_rules(
     verdicts: &[(&str, &BooleanArray)],
     rows: impl Iterator<Item = usize>,
 ) -> ArrayRef {
-    let mut lists = ListBuilder::new(StringViewBuilder::new()).with_field(Field::new(
-        "element",
-        types::TEXT,
-        true,
-    ));
+    let mut lists = ListBuilder::new(StringViewBuilder::new()).with_field(Field::new("element", types::TEXT, true));
     for row in rows {
         if let Some(earlier) = earlier.filter(|earlier| earlier.is_valid(row)) {
             lists.values().extend(earlier.as_list::<i32>().value(row).as_string_view());

@@ -67,11 +67,7 @@ impl Subject {
     /// The greatest value of a date or timestamp column, in microseconds.
     pub(crate) async fn newest(&self, column: &str) -> Result<Option<i64>> {
         frames::type_of(&self.frame, column)?;
-        match self
-            .files
-            .as_ref()
-            .and_then(|(layout, files)| Stats::new(layout, files).greatest(column))
-        {
+        match self.files.as_ref().and_then(|(layout, files)| Stats::new(layout, files).greatest(column)) {
             Some(newest) => micros(&newest),
             None => micros(&frames::total(self.frame.clone(), max(ident(column))).await?),
         }
@@ -106,17 +102,9 @@ impl Bench<'_> {
                 findings.push(self.judge(&case.entity, validation, rule, &subject).await?);
                 continue;
             };
-            let seen = tally
-                .newest
-                .get(column)
-                .and_then(Option::as_ref)
-                .map(micros)
-                .transpose()?
-                .flatten();
+            let seen = tally.newest.get(column).and_then(Option::as_ref).map(micros).transpose()?.flatten();
             let found = match &case.extent {
-                Extent::New(Some(known)) => {
-                    seen.max(self.newest_of_whole(&case.entity, column, known).await?)
-                }
+                Extent::New(Some(known)) => seen.max(self.newest_of_whole(&case.entity, column, known).await?),
                 _ => seen,
             };
             newest.extend(found.map(|found| (column.clone(), found)));
@@ -177,27 +165,20 @@ impl Bench<'_> {
         subject: &Subject,
     ) -> Result<Finding> {
         let name = validation.check_name(rule);
-        let missing = |other: &EntityId| {
-            Ok(Finding::skipped(&name, entity, &format!("`{other}` does not exist yet")))
-        };
+        let missing = |other: &EntityId| Ok(Finding::skipped(&name, entity, &format!("`{other}` does not exist yet")));
         let place = |error: Error| error.within(format!("{entity}: rule `{name}`"));
         let (fields, mut rows) = (subject.frame.schema().fields(), subject.rows.unwrap_or(0));
         let problem = match rule {
             Rule::MinRows { rows: least } => {
                 rows = subject.rows().await?;
-                (rows < *least).then(|| {
-                    format!("it has {}, fewer than {}", counted(rows, "row"), thousands(*least))
-                })
+                (rows < *least).then(|| format!("it has {}, fewer than {}", counted(rows, "row"), thousands(*least)))
             }
             Rule::MaxRows { rows: most } => {
                 rows = subject.rows().await?;
-                (rows > *most).then(|| {
-                    format!("it has {}, more than {}", counted(rows, "row"), thousands(*most))
-                })
+                (rows > *most).then(|| format!("it has {}, more than {}", counted(rows, "row"), thousands(*most)))
             }
             Rule::HasColumns { columns } => {
-                let lacking: Vec<_> =
-                    columns.iter().filter(|column| fields.find(column).is_none()).collect();
+                let lacking: Vec<_> = columns.iter().filter(|column| fields.find(column).is_none()).collect();
                 (!lacking.is_empty()).then(|| format!("it lacks {}", quoted(lacking)))
             }
             Rule::SchemaMatches { entity: other } => match self.around.columns(other).await? {
@@ -205,12 +186,7 @@ impl Bench<'_> {
                 None => return missing(other),
             },
             Rule::Fresh { column, .. } => {
-                return Ok(self.fresh(
-                    entity,
-                    validation,
-                    rule,
-                    subject.newest(column).await.map_err(place)?,
-                ));
+                return Ok(self.fresh(entity, validation, rule, subject.newest(column).await.map_err(place)?));
             }
             Rule::Sql { query, entities } => {
                 match self.query(entity, &subject.frame, query, entities).await.map_err(place)? {
@@ -218,9 +194,7 @@ impl Bench<'_> {
                     Err(other) => return missing(&other),
                 }
             }
-            Rule::Custom { function } => {
-                self.around.custom(function, subject.frame.clone()).await.map_err(place)?.0
-            }
+            Rule::Custom { function } => self.around.custom(function, subject.frame.clone()).await.map_err(place)?.0,
             _ => None,
         };
         let finding = Finding::passed(&name, entity, rows);
@@ -253,8 +227,7 @@ impl Bench<'_> {
     ) -> Result<Result<DataFrame, EntityId>> {
         let (state, mut tables) = (self.session.state(), Vec::new());
         for table in sql::tables_of(&state, query)? {
-            let Some(other) = entities.iter().find(|other| other.answers_to(&table.to_string()))
-            else {
+            let Some(other) = entities.iter().find(|other| other.answers_to(&table.to_string())) else {
                 continue;
             };
             let rows = if other == entity {
@@ -265,11 +238,13 @@ impl Bench<'_> {
             let Some(rows) = rows else { return Ok(Err(other.clone())) };
             tables.push((table, rows));
         }
-        let answer =
-            sql::plan(state, query, tables).map_err(|error| error.with_kind(Kind::Plan))?;
+        let answer = sql::plan(state, query, tables).map_err(|error| error.with_kind(Kind::Plan))?;
         match &answer.schema().fields()[..] {
             [only] if *only.data_type() == DataType::Boolean => Ok(Ok(answer)),
-            _ => Err(Kind::Plan.error("the query must give one value, true or false, as `select count(*) > 0 from …` does")),
+            _ => {
+                Err(Kind::Plan
+                    .error("the query must give one value, true or false, as `select count(*) > 0 from …` does"))
+            }
         }
     }
 }
@@ -277,9 +252,8 @@ impl Bench<'_> {
 pub(crate) fn table_rules<'a>(
     validations: impl IntoIterator<Item = &'a Validation>,
 ) -> Vec<(&'a Validation, &'a Rule)> {
-    let rules = validations
-        .into_iter()
-        .flat_map(|validation| validation.rules.iter().map(move |rule| (validation, rule)));
+    let rules =
+        validations.into_iter().flat_map(|validation| validation.rules.iter().map(move |rule| (validation, rule)));
     rules.filter(|(_, rule)| !rule.is_row_rule()).collect()
 }
 
@@ -297,15 +271,12 @@ async fn untrue(answer: DataFrame) -> Result<Option<String>> {
 }
 
 fn differences(found: &Fields, expected: &Fields) -> Option<String> {
-    let differences =
-        expected.iter().filter(|field| !field.name().starts_with('_')).filter_map(|field| {
-            let (name, wanted) = (field.name(), types::spelled(field.data_type()));
-            match found.find(name).map(|(_, found)| types::spelled(found.data_type())) {
-                None => Some(format!("`{name}` is missing")),
-                Some(found) => {
-                    (found != wanted).then(|| format!("`{name}` is {found}, not {wanted}"))
-                }
-            }
-        });
+    let differences = expected.iter().filter(|field| !field.name().starts_with('_')).filter_map(|field| {
+        let (name, wanted) = (field.name(), types::spelled(field.data_type()));
+        match found.find(name).map(|(_, found)| types::spelled(found.data_type())) {
+            None => Some(format!("`{name}` is missing")),
+            Some(found) => (found != wanted).then(|| format!("`{name}` is {found}, not {wanted}")),
+        }
+    });
     Some(differences.collect::<Vec<_>>().join(", ")).filter(|differences| !differences.is_empty())
 }

@@ -31,35 +31,25 @@ pub(crate) enum Effect {
 impl Finding {
     pub(super) fn passed(name: &str, entity: &EntityId, rows_checked: u64) -> Self {
         let mut result = CheckResult::default();
-        (result.name, result.entity, result.rows_checked) =
-            (name.to_owned(), entity.to_string(), rows_checked);
+        (result.name, result.entity, result.rows_checked) = (name.to_owned(), entity.to_string(), rows_checked);
         Self { result, effect: Effect::None }
     }
 
     pub(crate) fn skipped(name: &str, entity: &EntityId, reason: &str) -> Self {
         let mut finding = Self::passed(name, entity, 0);
-        (finding.result.status, finding.result.message) =
-            (CheckStatus::Skipped, Some(reason.to_owned()));
+        (finding.result.status, finding.result.message) = (CheckStatus::Skipped, Some(reason.to_owned()));
         finding
     }
 
-    pub(crate) fn warning(
-        name: &str,
-        entity: &EntityId,
-        (checked, failed): (u64, u64),
-        message: String,
-    ) -> Self {
+    pub(crate) fn warning(name: &str, entity: &EntityId, (checked, failed): (u64, u64), message: String) -> Self {
         let mut finding = Self::passed(name, entity, checked).broken(Effect::None, message);
         finding.result.rows_failed = failed;
         finding
     }
 
     pub(super) fn broken(mut self, effect: Effect, message: String) -> Self {
-        self.result.status = if matches!(effect, Effect::None | Effect::Skip) {
-            CheckStatus::Warning
-        } else {
-            CheckStatus::Failed
-        };
+        self.result.status =
+            if matches!(effect, Effect::None | Effect::Skip) { CheckStatus::Warning } else { CheckStatus::Failed };
         self.result.message = Some(message);
         Self { effect, ..self }
     }
@@ -90,8 +80,7 @@ impl Case {
         let mut findings = Vec::new();
         for (group, (failed_any, counts)) in self.gate.groups.iter().zip(&tally.groups) {
             for (check, count) in group.checks.iter().zip(counts) {
-                let goes_without_saying =
-                    group.guard.is_some() && group.action == OnFail::Fail && count.failed == 0;
+                let goes_without_saying = group.guard.is_some() && group.action == OnFail::Fail && count.failed == 0;
                 if !goes_without_saying {
                     findings.push(self.finding(group, check, count, *failed_any));
                 }
@@ -100,35 +89,24 @@ impl Case {
         if let (Some(Some(floor)), Some(quality)) = (self.gate.watch.quality, self.quality()) {
             let finding = Finding::passed("quality", &self.entity, quality.rows);
             let message = format!("the score is {:.2}, below {floor}", quality.score);
-            findings.push(if quality.score < floor {
-                finding.broken(Effect::Fail, message)
-            } else {
-                finding
-            });
+            findings.push(if quality.score < floor { finding.broken(Effect::Fail, message) } else { finding });
         }
         findings
     }
 
     fn finding(&self, group: &Group, check: &Check, count: &Count, failed_any: u64) -> Finding {
         if check.fails.is_none() {
-            return Finding::skipped(
-                &check.name,
-                &self.entity,
-                "the entity that it refers to does not exist yet",
-            );
+            return Finding::skipped(&check.name, &self.entity, "the entity that it refers to does not exist yet");
         }
         let mut finding = Finding::passed(&check.name, &self.entity, count.judged);
         if count.failed == 0 {
             return finding;
         }
-        let mut message =
-            format!("{} of {} failed", thousands(count.failed), counted(count.judged, "row"));
+        let mut message = format!("{} of {} failed", thousands(count.failed), counted(count.judged, "row"));
         let failed = if group.action.acts_on_rows() { failed_any } else { count.failed };
         let effect = match (&group.guard, group.tolerance) {
             (Some(GuardKind::Hard(way_on)), _) => Effect::Breach(way_on.clone()),
-            (Some(GuardKind::Malformed(_)), _) if group.action == OnFail::Fail => {
-                Effect::Breach(fault::WAY_ON.into())
-            }
+            (Some(GuardKind::Malformed(_)), _) if group.action == OnFail::Fail => Effect::Breach(fault::WAY_ON.into()),
             (_, Some(tolerance)) if tolerance.allows(failed, count.judged) => Effect::None,
             (_, Some(tolerance)) => {
                 let together = if failed > count.failed {
@@ -138,9 +116,7 @@ impl Case {
                 };
                 message += &format!(", {together}more than `max_failed = {tolerance}`");
                 match Effect::of(group.action) {
-                    Effect::None => {
-                        Effect::Breach("correct the data, or raise `max_failed`".into())
-                    }
+                    Effect::None => Effect::Breach("correct the data, or raise `max_failed`".into()),
                     effect => effect,
                 }
             }
@@ -169,22 +145,13 @@ impl Case {
     pub(crate) fn quality(&self) -> Option<Quality> {
         self.gate.watch.quality?;
         let tally = self.gate.tally();
-        let scored = self
-            .arriving
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| field.name())
-            .filter(|name| !name.starts_with('_'));
-        let null_counts: BTreeMap<_, _> = scored
-            .map(|name| (name.clone(), tally.nulls.get(name).copied().unwrap_or(0)))
-            .collect();
+        let scored =
+            self.arriving.schema().fields().iter().map(|field| field.name()).filter(|name| !name.starts_with('_'));
+        let null_counts: BTreeMap<_, _> =
+            scored.map(|name| (name.clone(), tally.nulls.get(name).copied().unwrap_or(0))).collect();
         let cells = tally.arrived * null_counts.len() as u64;
-        let score = if cells == 0 {
-            100.0
-        } else {
-            100.0 * (cells - null_counts.values().sum::<u64>()) as f64 / cells as f64
-        };
+        let score =
+            if cells == 0 { 100.0 } else { 100.0 * (cells - null_counts.values().sum::<u64>()) as f64 / cells as f64 };
         Some(Quality { rows: tally.arrived, score, null_counts })
     }
 }
@@ -194,8 +161,7 @@ pub(crate) fn join_malformed(findings: &mut Vec<Finding>) {
     let mut joined: Vec<Finding> = Vec::new();
     for finding in findings.drain(..) {
         let twin = |known: &&mut Finding| {
-            (&known.result.name, &known.result.entity)
-                == (&finding.result.name, &finding.result.entity)
+            (&known.result.name, &known.result.entity) == (&finding.result.name, &finding.result.entity)
         };
         match joined
             .iter_mut()

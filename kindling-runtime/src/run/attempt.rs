@@ -85,10 +85,7 @@ impl<'a> Attempt<'a> {
         let expired = async {
             let Some(limit) = limit else { return std::future::pending().await };
             tokio::time::sleep(limit).await;
-            Error::msg(format!(
-                "timed out after {}; raise the pipe's `timeout`",
-                humantime::format_duration(limit)
-            ))
+            Error::msg(format!("timed out after {}; raise the pipe's `timeout`", humantime::format_duration(limit)))
         };
         let prepared = tokio::select! {
             biased;
@@ -100,9 +97,7 @@ impl<'a> Attempt<'a> {
             Ok(Some(publication)) => self.publish(publication).await.map(|()| Status::Succeeded),
             other => other.map(|_| Status::Unchanged),
         };
-        if outcome.as_ref().is_err_and(|error| {
-            matches!(error.kind, Kind::Other | Kind::Memory | Kind::Interrupted)
-        }) {
+        if outcome.as_ref().is_err_and(|error| matches!(error.kind, Kind::Other | Kind::Memory | Kind::Interrupted)) {
             self.run.views.forget_unfinished();
         }
         self.litter.sweep(&self.run.store).await;
@@ -110,18 +105,8 @@ impl<'a> Attempt<'a> {
     }
 
     /// Ends the pipe with this attempt. Only now are its findings told, so that none is told twice.
-    pub(super) fn into_report(
-        mut self,
-        status: Status,
-        message: Option<String>,
-        started: Instant,
-    ) -> PipeReport {
-        for input in self
-            .pipe
-            .inputs
-            .iter()
-            .filter(|input| matches!(self.cx.inputs.get(&input.name), Some(None)))
-        {
+    pub(super) fn into_report(mut self, status: Status, message: Option<String>, started: Instant) -> PipeReport {
+        for input in self.pipe.inputs.iter().filter(|input| matches!(self.cx.inputs.get(&input.name), Some(None))) {
             if status == Status::Skipped || input.optional {
                 self.findings.extend(judgement::skipped(
                     &input.entity,
@@ -161,27 +146,21 @@ impl<'a> Attempt<'a> {
         let output = self.run.output(pipe).await?;
         output.settle_quarantine().await?;
         let keeps = self.write != Write::Replace && !self.manner.refresh;
-        output
-            .table
-            .check_writable(keeps && matches!(self.write, Write::Merge | Write::History))?;
+        output.table.check_writable(keeps && matches!(self.write, Write::Merge | Write::History))?;
         self.guard_refresh(&output)?;
 
         let intake = reader.intake(pipe, &output, self.manner.refresh).await?;
         let Some(work) = self.find_work(&output, intake.as_ref()).await? else {
-            self.findings = reader
-                .freshness(pipe, &intake.map(|intake| intake.newest()).unwrap_or_default())
-                .await?;
+            self.findings = reader.freshness(pipe, &intake.map(|intake| intake.newest()).unwrap_or_default()).await?;
             return self.run.decide(pipe, &mut self.findings).map(|()| None);
         };
 
-        let (replayed, stamp) =
-            (self.manner.purpose == Purpose::Replay, output.stamp(reader.scope.now));
+        let (replayed, stamp) = (self.manner.purpose == Purpose::Replay, output.stamp(reader.scope.now));
         let yields = replayed
             && matches!(self.write, Write::Merge | Write::History)
             && entity.sequence_by.is_none()
             && work.stale.is_none();
-        let destination =
-            Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
+        let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
         let Plan { rows, layout, definition } = reader.plan(pipe, work.rows, &destination).await?;
         let stage = Stage {
             table: output.table.clone(),
@@ -209,8 +188,7 @@ impl<'a> Attempt<'a> {
             return self.run.decide(pipe, &mut self.findings).and(Err(verdict));
         }
 
-        let how =
-            Reconcile { entity, write: self.write, base, stale: work.stale, replayed, now: stamp };
+        let how = Reconcile { entity, write: self.write, base, stale: work.stale, replayed, now: stamp };
         let swap = stage.reconcile(staged, how).await?;
         let kept = swap.kept(base);
         let standing = [&kept[..], &swap.added].concat();
@@ -226,42 +204,29 @@ impl<'a> Attempt<'a> {
             cursor = Some(Cursor { entity: intake.entity.id.to_string(), position, newest });
         }
         let swap = if keeps { swap } else { Swap { removed: stored, added: swap.added } };
-        let mut publication =
-            Publication::new(output.clone(), &stage, &definition, swap, &standing, rows_written)?;
-        (
-            publication.manifest.stamp,
-            publication.manifest.cursor,
-            publication.manifest.fingerprint,
-        ) = (stamp, cursor, work.fingerprint);
+        let mut publication = Publication::new(output.clone(), &stage, &definition, swap, &standing, rows_written)?;
+        (publication.manifest.stamp, publication.manifest.cursor, publication.manifest.fingerprint) =
+            (stamp, cursor, work.fingerprint);
         self.stage_quarantine(&mut publication, keeps, work.rejudged).await?;
         Ok(Some(publication))
     }
 
     fn guard_refresh(&self, output: &Output) -> Result<()> {
         let may_refresh = self.entity.full_refresh.unwrap_or(self.write != Write::History);
-        if self.manner.refresh
-            && !may_refresh
-            && !self.run.options.force
-            && output.table.version().is_some()
-        {
+        if self.manner.refresh && !may_refresh && !self.run.options.force && output.table.version().is_some() {
             let id = &self.entity.id;
             return Err(Kind::Refused.error(format!("`{id}` holds what cannot be rebuilt (`full_refresh = false`); to lose that, run with `--full-refresh --force`")));
         }
         Ok(())
     }
 
-    async fn find_work(
-        &mut self,
-        output: &Output,
-        intake: Option<&Intake<'_>>,
-    ) -> Result<Option<Work>> {
+    async fn find_work(&mut self, output: &Output, intake: Option<&Intake<'_>>) -> Result<Option<Work>> {
         let (reader, pipe) = (&self.reader, self.pipe);
         let Some(intake) = intake else {
             let rows = reader.compose(pipe, &mut self.cx, None).await?;
             let print = reader.print(pipe, &rows).await?;
-            let unchanged = !self.run.options.force
-                && !self.manner.refresh
-                && reader.is_unchanged(pipe, &print, output).await?;
+            let unchanged =
+                !self.run.options.force && !self.manner.refresh && reader.is_unchanged(pipe, &print, output).await?;
             return Ok((!unchanged).then(|| Work {
                 rows,
                 stale: None,
@@ -271,11 +236,8 @@ impl<'a> Attempt<'a> {
             }));
         };
         let Some((batch, mut rejudged)) = self.find_batch(intake).await? else { return Ok(None) };
-        let extent =
-            if batch.everything { Extent::New(None) } else { Extent::New(Some(intake.newest())) };
-        let result = reader
-            .compose(pipe, &mut self.cx, Some(NewRows { rows: batch.rows.clone(), extent }))
-            .await?;
+        let extent = if batch.everything { Extent::New(None) } else { Extent::New(Some(intake.newest())) };
+        let result = reader.compose(pipe, &mut self.cx, Some(NewRows { rows: batch.rows.clone(), extent })).await?;
         let mut fingerprint = reader.print(pipe, &result).await?.fingerprint;
         match (&output.last, self.manner.purpose) {
             (Some(last), Purpose::Replay) => fingerprint.inputs = last.fingerprint.inputs.clone(),
@@ -284,16 +246,20 @@ impl<'a> Attempt<'a> {
             }
             _ => {}
         }
-        if let Some(again) = batch.again.as_ref().filter(|_| {
-            intake.incremental.column.as_ref().is_some_and(|column| frames::has(&result, column))
-        }) {
+        if let Some(again) = batch
+            .again
+            .as_ref()
+            .filter(|_| intake.incremental.column.as_ref().is_some_and(|column| frames::has(&result, column)))
+        {
             rejudged.insert(self.entity.id.parameter(), Some(again.clone().is_not_true()));
         }
         // The other inputs are judged whole with each batch.
-        for case in
-            reader.scope.docket.cases().iter().filter(|case| {
-                matches!(case.extent, Extent::Whole) && case.entity != intake.entity.id
-            })
+        for case in reader
+            .scope
+            .docket
+            .cases()
+            .iter()
+            .filter(|case| matches!(case.extent, Extent::Whole) && case.entity != intake.entity.id)
         {
             rejudged.insert(case.entity.parameter(), None);
         }
@@ -302,10 +268,7 @@ impl<'a> Attempt<'a> {
         Ok(Some(Work { rows, stale, batch: Some(batch), fingerprint, rejudged }))
     }
 
-    async fn find_batch(
-        &self,
-        intake: &Intake<'_>,
-    ) -> Result<Option<(Batch, BTreeMap<String, Option<Expr>>)>> {
+    async fn find_batch(&self, intake: &Intake<'_>) -> Result<Option<(Batch, BTreeMap<String, Option<Expr>>)>> {
         let name = intake.entity.id.parameter();
         if self.manner.purpose == Purpose::Replay {
             let replay = intake.replay(self.entity).await?;
@@ -319,10 +282,8 @@ impl<'a> Attempt<'a> {
             return Err(Kind::Absent.error(reason));
         }
         Ok(intake.batch().await?.map(|batch| {
-            let not_again = batch
-                .again
-                .clone()
-                .map(|again| again.or(crate::incremental::replay::is_malformed()).is_not_true());
+            let not_again =
+                batch.again.clone().map(|again| again.or(crate::incremental::replay::is_malformed()).is_not_true());
             (batch, not_again.map(|left| (name, Some(left))).into_iter().collect())
         }))
     }
@@ -335,11 +296,9 @@ impl<'a> Attempt<'a> {
         rules: Vec<(&kindling_core::validation::Validation, &kindling_core::rule::Rule)>,
     ) -> Result<()> {
         if !rules.is_empty() {
-            let subject =
-                Subject::of_files(stage.scan(files).await?, stage.layout.clone(), files.to_vec());
+            let subject = Subject::of_files(stage.scan(files).await?, stage.layout.clone(), files.to_vec());
             for (validation, rule) in rules {
-                self.findings
-                    .push(reader.bench().judge(&self.entity.id, validation, rule, &subject).await?);
+                self.findings.push(reader.bench().judge(&self.entity.id, validation, rule, &subject).await?);
             }
         }
         Ok(())
@@ -347,19 +306,13 @@ impl<'a> Attempt<'a> {
 }
 
 /// A constraint binds all rows, so before one is stored the earlier rows must be seen to keep it.
-async fn check_new_demands(
-    stage: &Stage,
-    definition: &Definition,
-    files: &[deltalake::kernel::Add],
-) -> Result<()> {
+async fn check_new_demands(stage: &Stage, definition: &Definition, files: &[deltalake::kernel::Add]) -> Result<()> {
     if stage.table.version().is_none() || files.is_empty() {
         return Ok(());
     }
     for (name, sql) in stage.table.new_demands(definition)? {
         let rows = stage.scan(files).await?;
-        if let Some(row) =
-            frames::first_row(rows.clone().filter(constraint::broken(&rows, &name, &sql)?)?).await?
-        {
+        if let Some(row) = frames::first_row(rows.clone().filter(constraint::broken(&rows, &name, &sql)?)?).await? {
             let row = types::shown_row(&row, 0);
             return Err(Kind::Refused.error(format!("rows that are stored break the new `{name}`, such as [{row}]; relax it, or rebuild the table with `--full-refresh`")));
         }
@@ -376,8 +329,7 @@ impl Reader {
         refresh: bool,
     ) -> Result<Option<Intake<'a>>> {
         let write = self.run.project.write_of(pipe);
-        let Some(incremental) = pipe.incremental.as_ref().filter(|_| write != Write::Replace)
-        else {
+        let Some(incremental) = pipe.incremental.as_ref().filter(|_| write != Write::Replace) else {
             return Ok(None);
         };
         let Some(input) = pipe.inputs.iter().find(|input| input.name == incremental.input) else {

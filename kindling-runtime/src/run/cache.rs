@@ -13,6 +13,7 @@ use datafusion::common::Result as EngineResult;
 use datafusion::logical_expr::TableType;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::{DataFrame, Expr};
+use futures::future::BoxFuture;
 use kindling_core::entity::Entity;
 use kindling_core::id::EntityId;
 use tokio::sync::OnceCell;
@@ -42,8 +43,7 @@ impl Views {
         let build = || async {
             let own = reader.with_docket(Docket::new());
             let plan = own.inline(view).await?;
-            let (opened, params_read) =
-                (own.opened.locked().clone(), own.scope.params_read.locked().clone());
+            let (opened, params_read) = (own.opened.locked().clone(), own.scope.params_read.locked().clone());
             Ok::<_, Error>(Arc::new(CachedView {
                 plan,
                 docket: own.scope.docket,
@@ -67,6 +67,16 @@ impl Views {
     }
 }
 
+impl CachedView {
+    fn rows(&self) -> BoxFuture<'_, Result<Arc<Spool>>> {
+        let compute = || async {
+            let rows = Spool::of(self.plan.clone()).await?;
+            self.docket.drain().await.map(|()| rows)
+        };
+        Box::pin(async move { self.rows.get_or_try_init(compute).await.cloned() })
+    }
+}
+
 #[async_trait]
 impl TableProvider for CachedView {
     fn schema(&self) -> SchemaRef {
@@ -84,14 +94,7 @@ impl TableProvider for CachedView {
         _: &[Expr],
         _: Option<usize>,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let compute = || async {
-            let rows = Spool::of(self.plan.clone()).await?;
-            self.docket.drain().await?;
-            Ok::<_, Error>(rows)
-        };
-        FeedTable(self.rows.get_or_try_init(compute).await?.clone())
-            .scan(session, projection, &[], None)
-            .await
+        FeedTable(self.rows().await?).scan(session, projection, &[], None).await
     }
 }
 

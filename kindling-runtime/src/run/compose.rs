@@ -30,24 +30,13 @@ pub(super) struct NewRows {
 
 impl Reader {
     /// The plan of what `pipe` would write, before its output's rules.
-    pub(super) async fn compose(
-        &self,
-        pipe: &Pipe,
-        cx: &mut PipeContext,
-        new: Option<NewRows>,
-    ) -> Result<DataFrame> {
+    pub(super) async fn compose(&self, pipe: &Pipe, cx: &mut PipeContext, new: Option<NewRows>) -> Result<DataFrame> {
         let rules = self.load_inputs(pipe, cx, new).await?;
         let rules = Link { name: None, custom: false, interceptor: Arc::new(rules) };
-        let chain = Chain::new(
-            std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()),
-        );
+        let chain = Chain::new(std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()));
         let (output, signals) = (self.entity(&pipe.output), &self.scope.signals);
-        let event = PipeEvent::new(
-            self.scope.run_id.clone(),
-            pipe.id.clone(),
-            pipe.output.to_string(),
-            self.scope.attempt,
-        );
+        let event =
+            PipeEvent::new(self.scope.run_id.clone(), pipe.id.clone(), pipe.output.to_string(), self.scope.attempt);
         let work = async {
             chain.run(cx, Moment::Before).await?;
             signals.send(Signal::PreTransform(event.clone()));
@@ -70,35 +59,22 @@ impl Reader {
         let (mut briefs, mut absent) = (Vec::new(), None);
         for input in &pipe.inputs {
             let entity = self.entity(&input.entity);
-            let incremental = pipe
-                .incremental
-                .as_ref()
-                .filter(|incremental| incremental.input == input.name)
-                .zip(new.clone());
+            let incremental =
+                pipe.incremental.as_ref().filter(|incremental| incremental.input == input.name).zip(new.clone());
             let (rows, extent, mark) = match incremental {
-                Some((incremental, new)) => {
-                    (incremental::marked(new.rows), new.extent, incremental.column.clone())
-                }
+                Some((incremental, new)) => (incremental::marked(new.rows), new.extent, incremental.column.clone()),
                 None => (self.arriving(entity).await, Extent::Whole, None),
             };
             cx.inputs.insert(input.name.clone(), None);
             match rows {
-                Err(error) if error.kind == Kind::Absent => {
-                    absent = absent.or((!input.optional).then_some(error))
-                }
+                Err(error) if error.kind == Kind::Absent => absent = absent.or((!input.optional).then_some(error)),
                 rows => cx.set_input(&input.name, self.screen(entity, rows?, extent.clone())?)?,
             }
-            let validations =
-                pipe.validations_on(&Target::Input(input.name.clone())).cloned().collect();
+            let validations = pipe.validations_on(&Target::Input(input.name.clone())).cloned().collect();
             briefs.push((
                 input.name.clone(),
                 entity.clone(),
-                Brief {
-                    validations,
-                    extent,
-                    watch: Watch { mark, ..Watch::default() },
-                    ..Brief::default()
-                },
+                Brief { validations, extent, watch: Watch { mark, ..Watch::default() }, ..Brief::default() },
             ));
         }
         absent.map_or_else(|| Ok(InputRules { reader: self.clone(), briefs }), Err)
@@ -113,9 +89,7 @@ impl Reader {
             )));
         };
         let plan = async {
-            let rows = self
-                .compose(pipe, &mut PipeContext::new(self.scope.clone(), &pipe.id), None)
-                .await?;
+            let rows = self.compose(pipe, &mut PipeContext::new(self.scope.clone(), &pipe.id), None).await?;
             self.scope.docket.judge(&view.id, rows, plan::output_brief(pipe, view), self).await
         };
         plan.await.map_err(|error| error.within(format!("in the view `{}`", view.id)))

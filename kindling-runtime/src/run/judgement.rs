@@ -34,12 +34,7 @@ impl Reader {
     }
 
     /// The rules that judge the input `name` of `pipe`.
-    pub(super) fn input_rules<'a>(
-        &'a self,
-        pipe: &'a Pipe,
-        name: &str,
-        entity: &EntityId,
-    ) -> Vec<&'a Validation> {
+    pub(super) fn input_rules<'a>(&'a self, pipe: &'a Pipe, name: &str, entity: &EntityId) -> Vec<&'a Validation> {
         let entity = self.entity(entity);
         let own = entity.flow_validations().filter(|_| entity.source().is_some());
         own.chain(
@@ -53,39 +48,25 @@ impl Reader {
 
     /// Judges only the `fresh` rules of a pipe that has nothing to do, since a dead feed must be
     /// noticed. `known` holds the newest values of its incremental input.
-    pub(super) async fn freshness(
-        &self,
-        pipe: &Pipe,
-        known: &BTreeMap<String, i64>,
-    ) -> Result<Vec<Finding>> {
+    pub(super) async fn freshness(&self, pipe: &Pipe, known: &BTreeMap<String, i64>) -> Result<Vec<Finding>> {
         let (mut findings, none) = (Vec::new(), BTreeMap::new());
         let mut judged = Vec::new();
         for input in &pipe.inputs {
-            let is_incremental = pipe
-                .incremental
-                .as_ref()
-                .is_some_and(|incremental| incremental.input == input.name);
+            let is_incremental = pipe.incremental.as_ref().is_some_and(|incremental| incremental.input == input.name);
             judged.push((
                 &input.entity,
                 self.input_rules(pipe, &input.name, &input.entity),
                 if is_incremental { known } else { &none },
             ));
-            if let Some(view) = self
-                .run
-                .project
-                .graph
-                .producer(&input.entity)
-                .filter(|_| !self.entity(&input.entity).is_table())
+            if let Some(view) =
+                self.run.project.graph.producer(&input.entity).filter(|_| !self.entity(&input.entity).is_table())
             {
                 findings.extend(Box::pin(self.freshness(view, &none)).await?);
             }
         }
         judged.push((
             &pipe.output,
-            self.entity(&pipe.output)
-                .flow_validations()
-                .chain(pipe.validations_on(&Target::Output))
-                .collect(),
+            self.entity(&pipe.output).flow_validations().chain(pipe.validations_on(&Target::Output)).collect(),
             &none,
         ));
         for (entity, validations, known) in judged {
@@ -95,11 +76,7 @@ impl Reader {
                     Some(newest) => self.bench().fresh(entity, validation, rule, Some(*newest)),
                     None => match self.whole(entity).await? {
                         Some(whole) => self.bench().judge(entity, validation, rule, &whole).await?,
-                        None => Finding::skipped(
-                            &validation.check_name(rule),
-                            entity,
-                            "it does not exist yet",
-                        ),
+                        None => Finding::skipped(&validation.check_name(rule), entity, "it does not exist yet"),
                     },
                 });
             }
@@ -114,35 +91,28 @@ pub(super) fn skipped<'a>(
     validations: impl IntoIterator<Item = &'a Validation>,
     reason: &str,
 ) -> Vec<Finding> {
-    let names = validations
-        .into_iter()
-        .flat_map(|validation| validation.rules.iter().map(|rule| validation.check_name(rule)));
+    let names =
+        validations.into_iter().flat_map(|validation| validation.rules.iter().map(|rule| validation.check_name(rule)));
     names.map(|name| Finding::skipped(&name, entity, reason)).collect()
 }
 
 impl RunState {
     /// Turns failures into warnings, as far as `checks.on_failure` allows.
     pub(super) fn soften(&self, pipe: &str, findings: &mut [Finding]) {
-        for Finding { result, effect } in
-            findings.iter_mut().filter(|finding| finding.effect == Effect::Fail)
-        {
+        for Finding { result, effect } in findings.iter_mut().filter(|finding| finding.effect == Effect::Fail) {
             let softened = match self.project.on_failure {
                 OnFailure::Fail => false,
                 OnFailure::Warn => true,
                 OnFailure::Tolerate(checks) => {
-                    let (key, mut tolerated) = (
-                        [pipe.to_owned(), result.entity.clone(), result.name.clone()],
-                        self.tolerated.locked(),
-                    );
+                    let (key, mut tolerated) =
+                        ([pipe.to_owned(), result.entity.clone(), result.name.clone()], self.tolerated.locked());
                     tolerated.contains(&key) || (tolerated.len() < checks && tolerated.insert(key))
                 }
             };
             if softened {
                 (*effect, result.status) = (Effect::None, CheckStatus::Warning);
-                result.message = result
-                    .message
-                    .take()
-                    .map(|message| format!("{message}; let pass by `checks.on_failure`"));
+                result.message =
+                    result.message.take().map(|message| format!("{message}; let pass by `checks.on_failure`"));
             }
         }
     }
@@ -150,16 +120,13 @@ impl RunState {
     /// An error if any finding stops the pipe. A failure goes before a skip.
     pub(super) fn decide(&self, pipe: &Pipe, findings: &mut [Finding]) -> Result<()> {
         self.soften(&pipe.id, findings);
-        let failure = findings
-            .iter()
-            .find(|finding| matches!(finding.effect, Effect::Fail | Effect::Breach(_)));
+        let failure = findings.iter().find(|finding| matches!(finding.effect, Effect::Fail | Effect::Breach(_)));
         let Some(Finding { result, effect }) =
             failure.or_else(|| findings.iter().find(|finding| finding.effect == Effect::Skip))
         else {
             return Ok(());
         };
-        let example =
-            result.samples.first().map(|row| format!(", such as [{row}]")).unwrap_or_default();
+        let example = result.samples.first().map(|row| format!(", such as [{row}]")).unwrap_or_default();
         let what = format!(
             "{}: check `{}`: {}{example}",
             result.entity,
@@ -169,8 +136,7 @@ impl RunState {
         Err(match effect {
             Effect::Skip => Kind::Skip.error(what),
             Effect::Breach(way_on) => Kind::Refused.error(format!("{what}; {way_on}")),
-            _ => Kind::Refused
-                .error(format!("{what}; correct the data, or give the rule another `on_fail`")),
+            _ => Kind::Refused.error(format!("{what}; correct the data, or give the rule another `on_fail`")),
         })
     }
 }

@@ -12,6 +12,9 @@ use serde_json::json;
 use crate::notes::Notes;
 use crate::signals::Listener;
 
+/// The target of the events that tell how checks ended.
+pub(crate) const CHECKS: &str = "kindling_runtime::checks";
+
 pub(super) fn listeners(checks_log: Option<PathBuf>, notes: &Notes) -> Vec<Listener> {
     let notes = notes.clone();
     let file = checks_log.map(|path| -> Listener {
@@ -31,9 +34,9 @@ fn trace(signal: &Signal) {
     match signal {
         Signal::BeforePipe(pipe) => tracing::info!("{}: started", pipe.pipe),
         Signal::AfterPipe(pipe) => tracing::info!("{}: {}", pipe.id, pipe.status),
-        Signal::ValidationPassed(check) => tracing::debug!("{}: passed", about(check)),
+        Signal::ValidationPassed(check) => tracing::debug!(target: CHECKS, "{}: passed", about(check)),
         Signal::ValidationFailed(check) => {
-            tracing::warn!("{}: {}", about(check), check.message.as_deref().unwrap_or_default())
+            tracing::warn!(target: CHECKS, "{}: {}", about(check), check.message.as_deref().unwrap_or_default())
         }
         Signal::QualityMetrics(quality) => {
             tracing::info!("{}: quality {:.2}", quality.pipe, quality.score)

@@ -87,20 +87,12 @@ impl RunState {
         Ok(done)
     }
 
-    async fn maintain_output(
-        &self,
-        pipe: &Pipe,
-        readers: &Readers,
-        how: &Maintain,
-    ) -> Result<Vec<Maintained>> {
+    async fn maintain_output(&self, pipe: &Pipe, readers: &Readers, how: &Maintain) -> Result<Vec<Maintained>> {
         let output = self.output(pipe).await?;
         if !how.dry_run {
             output.settle_quarantine().await?;
         }
-        let mut tables = vec![(
-            output.table.clone(),
-            &self.project.graph.entity(&pipe.output).merge_columns[..],
-        )];
+        let mut tables = vec![(output.table.clone(), &self.project.graph.entity(&pipe.output).merge_columns[..])];
         for name in output.quarantine_names().await? {
             tables.push((output.quarantine_table(&name).await?, &[]));
         }
@@ -112,8 +104,7 @@ impl RunState {
                 unused.extend(unused_manifests(&output, retention(&table, how)).await?);
                 fence = Some(table.clone());
             }
-            let (files_deleted, bytes_deleted) =
-                (unused.len() as u64, unused.iter().map(|file| file.size).sum());
+            let (files_deleted, bytes_deleted) = (unused.len() as u64, unused.iter().map(|file| file.size).sum());
             if table.version().is_some() || files_deleted > 0 {
                 done.push(Maintained {
                     table: storage::shown(&table.root),
@@ -149,20 +140,11 @@ impl RunState {
     /// Joins the small files of each partition, in one commit that changes no data.
     async fn compact(&self, table: Table, key: &[String], dry_run: bool) -> Result<(Table, u64)> {
         let Some(layout) = table.layout()? else { return Ok((table, 0)) };
-        let stage = Stage {
-            table: table.clone(),
-            layout,
-            session: self.scope(1, false).session,
-            litter: Litter::default(),
-        };
+        let stage =
+            Stage { table: table.clone(), layout, session: self.scope(1, false).session, litter: Litter::default() };
         let mut partitions: BTreeMap<BTreeMap<_, _>, Vec<Add>> = BTreeMap::new();
-        for file in
-            table.files().into_iter().filter(|file| (file.size as u64) < stage.file_bytes() / 2)
-        {
-            partitions
-                .entry(file.partition_values.clone().into_iter().collect())
-                .or_default()
-                .push(file);
+        for file in table.files().into_iter().filter(|file| (file.size as u64) < stage.file_bytes() / 2) {
+            partitions.entry(file.partition_values.clone().into_iter().collect()).or_default().push(file);
         }
         partitions.retain(|_, files| files.len() > 1);
         let removed: Vec<_> = partitions.values().flatten().cloned().collect();
@@ -175,21 +157,11 @@ impl RunState {
             // In key order, each file covers a narrow range, and a merge touches few.
             let rows = stage.scan(files).await?;
             added.extend(
-                stage
-                    .write_as_one(if key.is_empty() {
-                        rows
-                    } else {
-                        rows.sort_by(frames::idents(key))?
-                    })
-                    .await?,
+                stage.write_as_one(if key.is_empty() { rows } else { rows.sort_by(frames::idents(key))? }).await?,
             );
         }
-        let operation =
-            DeltaOperation::Optimize { predicate: None, target_size: stage.file_bytes() as i64 };
-        Ok((
-            table.commit(delta::swap(&removed, &added, false), operation, None).await?,
-            removed.len() as u64,
-        ))
+        let operation = DeltaOperation::Optimize { predicate: None, target_size: stage.file_bytes() as i64 };
+        Ok((table.commit(delta::swap(&removed, &added, false), operation, None).await?, removed.len() as u64))
     }
 }
 
@@ -202,28 +174,18 @@ impl Readers {
             _ => None,
         }));
         for (id, version) in looks_back {
-            self.oldest
-                .entry(id.to_owned())
-                .and_modify(|oldest| *oldest = version.min(*oldest))
-                .or_insert(version);
+            self.oldest.entry(id.to_owned()).and_modify(|oldest| *oldest = version.min(*oldest)).or_insert(version);
         }
-        if let Some(Position::Version { table_id, version }) =
-            last.cursor.as_ref().map(|cursor| &cursor.position)
-        {
+        if let Some(Position::Version { table_id, version }) = last.cursor.as_ref().map(|cursor| &cursor.position) {
             self.cursors.entry(table_id.clone()).or_default().insert(*version);
         }
     }
 }
 
 fn retention(table: &Table, how: &Maintain) -> TimeDelta {
-    let own = table
-        .state()
-        .map(|state| state.table_config().clone())
-        .unwrap_or_default()
-        .deleted_file_retention_duration();
-    TimeDelta::from_std(how.retain.unwrap_or(own))
-        .unwrap_or(TimeDelta::MAX)
-        .min(TimeDelta::days(36_500))
+    let own =
+        table.state().map(|state| state.table_config().clone()).unwrap_or_default().deleted_file_retention_duration();
+    TimeDelta::from_std(how.retain.unwrap_or(own)).unwrap_or(TimeDelta::MAX).min(TimeDelta::days(36_500))
 }
 
 async fn listing(table: &Table, folder: &Path) -> Result<Vec<ObjectMeta>> {
@@ -238,19 +200,12 @@ async fn unused_files(table: &Table, readers: &Readers, how: &Maintain) -> Resul
         // With no table there is nothing to fence a first run with, so it is given a day.
         let cutoff = Utc::now() - retention.max(TimeDelta::days(1));
         let is_ours = |name: &str| name.starts_with("part-") || name.starts_with("unfinished-");
-        files.retain(|file| {
-            file.last_modified < cutoff && file.location.filename().is_some_and(is_ours)
-        });
+        files.retain(|file| file.last_modified < cutoff && file.location.filename().is_some_and(is_ours));
         return Ok(files);
     };
-    let vacuum =
-        table.handle().vacuum().with_mode(VacuumMode::Full).with_retention_period(retention);
+    let vacuum = table.handle().vacuum().with_mode(VacuumMode::Full).with_retention_period(retention);
     let (_, found) = vacuum.with_enforce_retention_duration(false).with_dry_run(true).await?;
-    let mut unused = found
-        .files_deleted
-        .iter()
-        .map(|file| table.locate(file))
-        .collect::<Result<BTreeSet<_>>>()?;
+    let mut unused = found.files_deleted.iter().map(|file| table.locate(file)).collect::<Result<BTreeSet<_>>>()?;
     for &version in readers.cursors.get(id).into_iter().flatten() {
         for file in table.changes_since(version).await?.iter().flat_map(|changes| changes.files()) {
             if file.deletion_vector.is_some() {
@@ -266,13 +221,9 @@ async fn unused_files(table: &Table, readers: &Readers, how: &Maintain) -> Resul
 async fn unused_manifests(output: &Output, retention: TimeDelta) -> Result<Vec<ObjectMeta>> {
     let Some(last) = &output.last else { return Ok(Vec::new()) };
     let numbers = last.file_log().into_iter().flat_map(|log| &log.earlier).chain([&output.number]);
-    let needed = numbers
-        .map(|&number| manifest::path(&output.table, number))
-        .collect::<Result<BTreeSet<_>>>()?;
+    let needed = numbers.map(|&number| manifest::path(&output.table, number)).collect::<Result<BTreeSet<_>>>()?;
     let mut files = listing(&output.table, &manifest::folder(&output.table)?).await?;
-    files.retain(|file| {
-        !needed.contains(&file.location) && file.last_modified < Utc::now() - retention
-    });
+    files.retain(|file| !needed.contains(&file.location) && file.last_modified < Utc::now() - retention);
     Ok(files)
 }
 
@@ -280,8 +231,7 @@ async fn unused_manifests(output: &Output, retention: TimeDelta) -> Result<Vec<O
 async fn clean_log(table: &Table, readers: &Readers) -> Result<()> {
     let (Some(state), Some(id)) = (table.state(), table.id()) else { return Ok(()) };
     if state.table_config().enable_expired_log_cleanup() {
-        let keep =
-            readers.oldest.get(id).map_or(state.version(), |oldest| state.version().min(*oldest));
+        let keep = readers.oldest.get(id).map_or(state.version(), |oldest| state.version().min(*oldest));
         let cutoff = Utc::now()
             .timestamp_millis()
             .saturating_sub(state.table_config().log_retention_duration().as_millis() as i64);

@@ -4,7 +4,7 @@ mod attempt;
 mod cache;
 mod compose;
 mod judgement;
-mod logs;
+pub(crate) mod logs;
 pub(crate) mod maintain;
 pub(crate) mod options;
 mod plan;
@@ -66,35 +66,24 @@ pub(crate) enum Purpose {
 }
 
 impl RunState {
-    pub(crate) fn new(
-        project: Project,
-        options: Run,
-        interrupt: CancellationToken,
-    ) -> Result<Arc<Self>> {
+    pub(crate) fn new(project: Project, options: Run, interrupt: CancellationToken) -> Result<Arc<Self>> {
         if options.jobs == Some(0) {
             return Err(Kind::Usage.error("`jobs` must be at least 1"));
         }
-        let selection = Selection::new(&project.graph, &options.selectors)
-            .map_err(|problem| Kind::Usage.error(problem))?;
+        let selection =
+            Selection::new(&project.graph, &options.selectors).map_err(|problem| Kind::Usage.error(problem))?;
         let mut store = project.setup.store.clone().unwrap_or_else(storage::local);
         if options.no_write {
             store = storage::scratch_over(store)?;
         }
-        let engine = Engine::new(
-            &store,
-            project.setup.memory_limit,
-            Arc::new(GatePlanner),
-            project.setup.functions.clone(),
-        )?;
+        let engine =
+            Engine::new(&store, project.setup.memory_limit, Arc::new(GatePlanner), project.setup.functions.clone())?;
         let notes = Notes::default();
         project.warnings.iter().for_each(|warning| notes.warn(warning.clone()));
-        let listeners = logs::listeners(project.checks_log.clone(), &notes)
-            .into_iter()
-            .chain(project.setup.listeners.clone());
+        let listeners =
+            logs::listeners(project.checks_log.clone(), &notes).into_iter().chain(project.setup.listeners.clone());
         Ok(Arc::new(Self {
-            params: Arc::new(
-                project.params.clone().into_iter().chain(options.params.clone()).collect(),
-            ),
+            params: Arc::new(project.params.clone().into_iter().chain(options.params.clone()).collect()),
             signals: Signals::new(listeners.collect(), notes),
             run_id: uuid::Uuid::now_v7().to_string(),
             inferred: Inferred::default(),
@@ -136,22 +125,18 @@ impl RunState {
 
     pub(crate) async fn run(self: Arc<Self>, purpose: Purpose) -> Result<Report> {
         if self.selection.pipes.is_empty() {
-            return Err(Kind::Usage.error("only sources are selected, and they have no pipe to run; put a `+` after one to run what reads it"));
+            return Err(Kind::Usage.error(
+                "only sources are selected, and they have no pipe to run; put a `+` after one to run what reads it",
+            ));
         }
         let span = tracing::info_span!("run", id = self.run_id);
         let work = async {
-            let event = RunEvent::new(
-                self.run_id.clone(),
-                self.pipes().map(|pipe| pipe.id.clone()).collect(),
-            );
+            let event = RunEvent::new(self.run_id.clone(), self.pipes().map(|pipe| pipe.id.clone()).collect());
             self.signals.send(Signal::PlanGenerated(event.clone()));
             self.signals.send(Signal::BeforeRun(event));
             let rehearsed = rehearsal::rehearse(&self, rehearsal::Depth::Columns).await;
             let report = if rehearsed.iter().any(|pipe| pipe.status == Status::Failed) {
-                self.report(
-                    rehearsed.into_iter().map(|pipe| self.called_off(pipe)).collect(),
-                    Vec::new(),
-                )
+                self.report(rehearsed.into_iter().map(|pipe| self.called_off(pipe)).collect(), Vec::new())
             } else {
                 let mut checks = stored::judge_at(&self, At::Start).await;
                 let pipes = schedule::run(&self, purpose).await;
@@ -166,10 +151,8 @@ impl RunState {
     /// The report of a pipe in a run that a mistake has stopped before it began.
     fn called_off(&self, mut pipe: PipeReport) -> PipeReport {
         if pipe.status != Status::Failed {
-            (pipe.status, pipe.message) = (
-                Status::Skipped,
-                Some("nothing was run, because another pipe has a mistake".into()),
-            );
+            (pipe.status, pipe.message) =
+                (Status::Skipped, Some("nothing was run, because another pipe has a mistake".into()));
         }
         self.announce(&pipe);
         pipe

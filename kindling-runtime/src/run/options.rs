@@ -39,8 +39,7 @@ impl Run {
     /// Each is a pipe id, an entity id, a glob or `tag:key=value`. `+x` adds what is upstream of
     /// `x`, and `x+` what is downstream.
     pub fn select(selectors: impl AsRef<str>) -> Self {
-        let mut selectors: Vec<_> =
-            selectors.as_ref().split_whitespace().map(str::to_owned).collect();
+        let mut selectors: Vec<_> = selectors.as_ref().split_whitespace().map(str::to_owned).collect();
         // Naming nothing must not come to mean everything.
         selectors.resize(selectors.len().max(1), String::new());
         Self { selectors, ..Self::default() }

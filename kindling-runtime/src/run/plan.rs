@@ -48,11 +48,7 @@ pub(super) fn output_brief(pipe: &Pipe, entity: &Entity) -> Brief {
         .filter(|field| required::demands(field))
         .map(|field| hard(format!("required({})", field.name()), required::expr(field), way_on));
     Brief {
-        validations: entity
-            .flow_validations()
-            .chain(pipe.validations_on(&Target::Output))
-            .cloned()
-            .collect(),
+        validations: entity.flow_validations().chain(pipe.validations_on(&Target::Output)).cloned().collect(),
         guards: guards.collect(),
         extent: if entity.is_table() { Extent::Output } else { Extent::Whole },
         ..Brief::default()
@@ -60,12 +56,7 @@ pub(super) fn output_brief(pipe: &Pipe, entity: &Entity) -> Brief {
 }
 
 impl Reader {
-    pub(super) async fn plan(
-        &self,
-        pipe: &Pipe,
-        mut rows: DataFrame,
-        to: &Destination<'_>,
-    ) -> Result<Plan> {
+    pub(super) async fn plan(&self, pipe: &Pipe, mut rows: DataFrame, to: &Destination<'_>) -> Result<Plan> {
         let (entity, session) = (self.entity(&pipe.output), &self.scope.session);
         let kept = to.table.filter(|_| to.keeps);
         let stored_layout = kept.map(Table::layout).transpose()?.flatten();
@@ -103,77 +94,51 @@ impl Reader {
             });
         }
         let stored = match kept.filter(|_| self.rehearsal.is_none()) {
-            Some(table) => table
-                .frame(session)
-                .await?
-                .map(|stored| frames::arrange(stored, layout.schema.fields()))
-                .transpose()?,
+            Some(table) => {
+                table.frame(session).await?.map(|stored| frames::arrange(stored, layout.schema.fields())).transpose()?
+            }
             None => None,
         };
-        if let Some(stored) =
-            stored.clone().filter(|_| refers_to_itself(entity, &brief.validations))
-        {
+        if let Some(stored) = stored.clone().filter(|_| refers_to_itself(entity, &brief.validations)) {
             brief.kin = Some(rows.clone().union(stored)?);
         }
         brief.stored = stored.filter(|_| to.write == Write::Append || to.yields);
 
         let rows = self.scope.docket.judge(&entity.id, rows, brief, self).await?;
-        Ok(Plan {
-            layout: drift::layout(entity, stored_layout, rows.schema().fields())?,
-            rows,
-            definition,
-        })
+        Ok(Plan { layout: drift::layout(entity, stored_layout, rows.schema().fields())?, rows, definition })
     }
 
     /// What others have demanded of the table, and its own constraints where the settings would soften their rules.
-    fn table_guards(
-        &self,
-        table: &Table,
-        rows: &DataFrame,
-        definition: &Definition,
-    ) -> Result<Vec<Guard>> {
+    fn table_guards(&self, table: &Table, rows: &DataFrame, definition: &Definition) -> Result<Vec<Guard>> {
         let way_on = "the table itself demands this; remove such rows with a rule that drops or quarantines, or drop the constraint";
-        let own = definition
-            .constraints
-            .iter()
-            .filter(|_| self.run.project.on_failure != OnFailure::Fail)
-            .cloned();
+        let own = definition.constraints.iter().filter(|_| self.run.project.on_failure != OnFailure::Fail).cloned();
         let mut guards = Vec::new();
         for (name, sql) in table.foreign_constraints()?.into_iter().chain(own) {
-            guards.push(hard(
-                format!("constraint({name})"),
-                constraint::broken(rows, &name, &sql)?,
-                way_on,
-            ));
+            guards.push(hard(format!("constraint({name})"), constraint::broken(rows, &name, &sql)?, way_on));
         }
-        let not_null =
-            table.foreign_not_null()?.into_iter().filter(|field| frames::has(rows, field.name()));
-        guards.extend(not_null.map(|field| {
-            hard(format!("constraint({} NOT NULL)", field.name()), required::expr(&field), way_on)
-        }));
+        let not_null = table.foreign_not_null()?.into_iter().filter(|field| frames::has(rows, field.name()));
+        guards.extend(
+            not_null
+                .map(|field| hard(format!("constraint({} NOT NULL)", field.name()), required::expr(&field), way_on)),
+        );
         Ok(guards)
     }
 }
 
-fn key_guards(
-    entity: &Entity,
-    write: Write,
-    layout: &Layout,
-    definition: &Definition,
-) -> Vec<Guard> {
+fn key_guards(entity: &Entity, write: Write, layout: &Layout, definition: &Definition) -> Vec<Guard> {
     let keys = entity
         .merge_columns
         .iter()
         .chain(&entity.sequence_by)
         .filter(|key| write != Write::Append && !definition.required.contains(key));
-    let way_on = "a key or a sequence cannot be null; remove such rows with a `not_null` rule that drops or quarantines";
+    let way_on =
+        "a key or a sequence cannot be null; remove such rows with a `not_null` rule that drops or quarantines";
     let keys = keys.map(|key| hard(format!("key({key})"), ident(key).is_null(), way_on));
-    let texts = layout.partition_columns.iter().filter(|column| {
-        layout.schema.field_with_name(column).is_ok_and(|field| *field.data_type() == types::TEXT)
-    });
-    let way_on = "Delta would read an empty partition value back as null; make it null with `nullif`, or give it a name";
-    keys.chain(
-        texts.map(|column| hard(format!("partition({column})"), ident(column).eq(lit("")), way_on)),
-    )
-    .collect()
+    let texts = layout
+        .partition_columns
+        .iter()
+        .filter(|column| layout.schema.field_with_name(column).is_ok_and(|field| *field.data_type() == types::TEXT));
+    let way_on =
+        "Delta would read an empty partition value back as null; make it null with `nullif`, or give it a name";
+    keys.chain(texts.map(|column| hard(format!("partition({column})"), ident(column).eq(lit("")), way_on))).collect()
 }

@@ -57,8 +57,7 @@ impl Attempt<'_> {
         keeps: bool,
         rejudged: BTreeMap<String, Option<Expr>>,
     ) -> Result<()> {
-        let (output, manifest, scope) =
-            (&publication.output, &mut publication.manifest, &self.reader.scope);
+        let (output, manifest, scope) = (&publication.output, &mut publication.manifest, &self.reader.scope);
         manifest.run_id = scope.run_id.clone();
         manifest.quarantine = match output.last.as_ref().filter(|_| keeps) {
             Some(last) => Quarantine { pending: BTreeMap::new(), ..last.quarantine.clone() },
@@ -70,10 +69,7 @@ impl Attempt<'_> {
         let mut parts: BTreeMap<String, Vec<DataFrame>> = BTreeMap::new();
         for case in scope.docket.cases() {
             if let Some(spool) = case.gate.quarantine.as_ref().filter(|spool| spool.rows() > 0) {
-                let rows = frames::with_columns(
-                    spool.frame(&scope.session)?,
-                    vec![run_id.clone(), stamp.clone()],
-                )?;
+                let rows = frames::with_columns(spool.frame(&scope.session)?, vec![run_id.clone(), stamp.clone()])?;
                 parts.entry(case.entity.parameter()).or_default().push(rows);
             }
         }
@@ -93,8 +89,7 @@ impl Attempt<'_> {
             manifest.quarantine.reopened.insert(name, manifest.stamp);
         }
         for (name, parts) in parts {
-            let actions =
-                output.stage_quarantine(&scope.session, &self.litter, &name, parts).await?;
+            let actions = output.stage_quarantine(&scope.session, &self.litter, &name, parts).await?;
             manifest.quarantine.pending.extend((!actions.is_empty()).then_some((name, actions)));
         }
         Ok(())
@@ -110,7 +105,9 @@ impl Attempt<'_> {
             .collect::<Result<_>>()?;
         let output = output.publish(actions, manifest, &self.litter).await?;
         if let Err(error) = output.settle_quarantine().await {
-            self.reader.scope.notes.warn(format!("its rows are published, but its quarantined rows will show only after the next run: {error}"));
+            self.reader.scope.notes.warn(format!(
+                "its rows are published, but its quarantined rows will show only after the next run: {error}"
+            ));
         }
         (self.report.rows_written, self.report.quarantine) = (rows_written, quarantine);
         for tally in self.reader.scope.docket.cases().iter().map(|case| case.gate.tally()) {

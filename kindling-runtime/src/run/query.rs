@@ -25,10 +25,7 @@ pub(crate) struct Quarantined {
 
 impl RunState {
     fn onlooker(self: &Arc<Self>) -> Reader {
-        Reader::new(
-            self,
-            Scope { docket: Docket::silent(), signals: Signals::default(), ..self.scope(1, false) },
-        )
+        Reader::new(self, Scope { docket: Docket::silent(), signals: Signals::default(), ..self.scope(1, false) })
     }
 
     /// The rows of the entity `name`. A source's are as its files have them, before any rule.
@@ -47,25 +44,16 @@ impl RunState {
 
     /// The quarantine tables of the selected pipes.
     pub(crate) async fn quarantines(self: &Arc<Self>) -> Result<Vec<Quarantined>> {
-        let (graph, session, mut found) =
-            (&self.project.graph, self.onlooker().scope.session, Vec::new());
+        let (graph, session, mut found) = (&self.project.graph, self.onlooker().scope.session, Vec::new());
         for pipe in self.pipes().filter(|pipe: &&Pipe| graph.entity(&pipe.output).is_table()) {
             let output = self.output(pipe).await?;
             for name in output.quarantine_names().await? {
                 let table = output.quarantine_table(&name).await?;
                 let Some(all) = table.frame(&session).await? else { continue };
-                let open = output
-                    .open_rows(&session, &name)
-                    .await?
-                    .map_or_else(|| all.clone().limit(0, Some(0)), Ok)?;
+                let open =
+                    output.open_rows(&session, &name).await?.map_or_else(|| all.clone().limit(0, Some(0)), Ok)?;
                 let entity = graph.find_entity(&name).map_or(name, |entity| entity.id.to_string());
-                found.push(Quarantined {
-                    pipe: pipe.id.clone(),
-                    entity,
-                    path: storage::shown(&table.root),
-                    open,
-                    all,
-                });
+                found.push(Quarantined { pipe: pipe.id.clone(), entity, path: storage::shown(&table.root), open, all });
             }
         }
         Ok(found)
@@ -73,8 +61,7 @@ impl RunState {
 }
 
 async fn read(reader: &Reader, name: &str) -> Result<DataFrame> {
-    let entity =
-        reader.run.project.graph.find_entity(name).map_err(|problem| Kind::Usage.error(problem))?;
+    let entity = reader.run.project.graph.find_entity(name).map_err(|problem| Kind::Usage.error(problem))?;
     let rows = reader.arriving(entity).await.map_err(|error| match error.kind {
         Kind::Absent if entity.is_table() => {
             Kind::Absent.error(format!("{error}; run its pipe first, or check `--warehouse`"))

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Fields, SchemaRef};
 use datafusion::prelude::{DataFrame, Expr, ident};
 use futures::FutureExt;
@@ -52,23 +51,11 @@ impl Reader {
             notes: scope.notes.clone(),
             inferred: run.inferred.clone(),
         };
-        Self {
-            run: run.clone(),
-            scope,
-            sources,
-            opened: Arc::default(),
-            rehearsal: None,
-            context: None,
-            depth: 0,
-        }
+        Self { run: run.clone(), scope, sources, opened: Arc::default(), rehearsal: None, context: None, depth: 0 }
     }
 
     pub(super) fn with_docket(&self, docket: Docket) -> Self {
-        Self {
-            scope: Scope { docket, ..self.scope.clone() },
-            depth: self.depth + 1,
-            ..self.clone()
-        }
+        Self { scope: Scope { docket, ..self.scope.clone() }, depth: self.depth + 1, ..self.clone() }
     }
 
     pub(super) fn with_context(&self, cx: &PipeContext) -> Self {
@@ -87,8 +74,7 @@ impl Reader {
         if let Some(contents) = self.opened.locked().get(&entity.id) {
             return Ok(contents.clone());
         }
-        let contents =
-            Contents::open(&self.run.store, entity, &self.run.project.root(entity)?).await?;
+        let contents = Contents::open(&self.run.store, entity, &self.run.project.root(entity)?).await?;
         Ok(self.opened.locked().entry(entity.id.clone()).or_insert(contents).clone())
     }
 
@@ -97,13 +83,10 @@ impl Reader {
         async move {
             match (self.rehearsal.as_ref().map(|shapes| shapes.get(&entity.id)), &entity.kind) {
                 (Some(Some(Some(schema))), _) => frames::empty(&self.scope.session, schema.clone()),
-                (Some(Some(None)), _) => {
-                    Err(Kind::Skip.error(format!("the columns of `{}` are not known", entity.id)))
+                (Some(Some(None)), _) => Err(Kind::Skip.error(format!("the columns of `{}` are not known", entity.id))),
+                (Some(None), EntityKind::Source(_)) if !entity.columns.is_empty() => {
+                    frames::empty(&self.scope.session, types::storable_schema(&types::declared(entity.columns))?)
                 }
-                (Some(None), EntityKind::Source(_)) if !entity.columns.is_empty() => frames::empty(
-                    &self.scope.session,
-                    types::storable_schema(&types::declared(entity.columns))?,
-                ),
                 (None, EntityKind::View { cache: true }) => self.run.views.read(self, entity).await,
                 (_, EntityKind::View { .. }) => self.inline(entity).await,
                 (rehearsal, _) => {
@@ -120,35 +103,32 @@ impl Reader {
     }
 
     /// Takes out the records of a source that could not be read.
-    pub(super) fn screen(
-        &self,
-        entity: &Entity,
-        rows: DataFrame,
-        extent: Extent,
-    ) -> Result<DataFrame> {
+    pub(super) fn screen(&self, entity: &Entity, rows: DataFrame, extent: Extent) -> Result<DataFrame> {
         let guards = malformed(entity, &rows, UNREADABLE);
         self.scope.docket.observe(&entity.id, rows, Brief { guards, extent, ..Brief::default() })
     }
 
     /// Judges screened rows by a source's own rules and by those of `brief`, all at one gate.
-    pub(super) async fn admit(
-        &self,
-        entity: &Entity,
+    pub(super) fn admit<'a>(
+        &'a self,
+        entity: &'a Entity,
         rows: DataFrame,
         mut brief: Brief,
-    ) -> Result<DataFrame> {
-        if entity.source().is_some() {
-            brief.validations.splice(0..0, entity.flow_validations().cloned());
-        }
-        brief.guards.extend(malformed(entity, &rows, INCOMPLETE));
-        if matches!(brief.extent, Extent::New(_)) && refers_to_itself(entity, &brief.validations) {
-            brief.kin = Some(self.with_docket(Docket::silent()).screen(
-                entity,
-                self.arriving(entity).await?,
-                Extent::Whole,
-            )?);
-        }
-        self.scope.docket.judge(&entity.id, rows, brief, self).await
+    ) -> BoxFuture<'a, Result<DataFrame>> {
+        Box::pin(async move {
+            if entity.source().is_some() {
+                brief.validations.splice(0..0, entity.flow_validations().cloned());
+            }
+            brief.guards.extend(malformed(entity, &rows, INCOMPLETE));
+            if matches!(brief.extent, Extent::New(_)) && refers_to_itself(entity, &brief.validations) {
+                brief.kin = Some(self.with_docket(Docket::silent()).screen(
+                    entity,
+                    self.arriving(entity).await?,
+                    Extent::Whole,
+                )?);
+            }
+            self.scope.docket.judge(&entity.id, rows, brief, self).await
+        })
     }
 }
 
@@ -173,51 +153,50 @@ pub(super) fn malformed(entity: &Entity, rows: &DataFrame, column: &'static str)
     guard.into_iter().collect()
 }
 
-#[async_trait]
 impl Surroundings for Reader {
-    async fn whole(&self, id: &EntityId) -> Result<Option<Subject>> {
-        if self.depth > DEEPEST_REFERENCE {
-            return Err(Kind::Refused.error(format!("the rules of `{id}` and of another entity refer to each other; give one of them `at: end`")));
-        }
-        let (entity, quiet) = (self.entity(id), self.with_docket(Docket::silent()));
-        let rows = match quiet.arriving(entity).await {
-            Err(error) if error.kind == Kind::Absent => return Ok(None),
-            rows => rows?,
-        };
-        if entity.is_table()
-            && self.rehearsal.is_none()
-            && let Contents::Table(table) = self.contents(entity).await?
-            && let Some(layout) = table.layout()?
-        {
-            return Ok(Some(Subject::of_files(rows, layout, table.files())));
-        }
-        Ok(Some(Subject::new(
-            quiet
-                .admit(entity, quiet.screen(entity, rows, Extent::Whole)?, Brief::default())
-                .await?,
-        )))
+    fn whole<'a>(&'a self, id: &'a EntityId) -> BoxFuture<'a, Result<Option<Subject>>> {
+        Box::pin(async move {
+            if self.depth > DEEPEST_REFERENCE {
+                return Err(Kind::Refused.error(format!(
+                    "the rules of `{id}` and of another entity refer to each other; give one of them `at: end`"
+                )));
+            }
+            let (entity, quiet) = (self.entity(id), self.with_docket(Docket::silent()));
+            let rows = match quiet.arriving(entity).await {
+                Err(error) if error.kind == Kind::Absent => return Ok(None),
+                rows => rows?,
+            };
+            if entity.is_table()
+                && self.rehearsal.is_none()
+                && let Contents::Table(table) = self.contents(entity).await?
+                && let Some(layout) = table.layout()?
+            {
+                return Ok(Some(Subject::of_files(rows, layout, table.files())));
+            }
+            Ok(Some(Subject::new(
+                quiet.admit(entity, quiet.screen(entity, rows, Extent::Whole)?, Brief::default()).await?,
+            )))
+        })
     }
 
-    async fn columns(&self, id: &EntityId) -> Result<Option<Fields>> {
-        match self.entity(id).columns {
-            [] => Ok(self.whole(id).await?.map(|whole| whole.frame.schema().fields().clone())),
-            declared => Ok(Some(types::declared(declared))),
-        }
+    fn columns<'a>(&'a self, id: &'a EntityId) -> BoxFuture<'a, Result<Option<Fields>>> {
+        Box::pin(async move {
+            match self.entity(id).columns {
+                [] => Ok(self.whole(id).await?.map(|whole| whole.frame.schema().fields().clone())),
+                declared => Ok(Some(types::declared(declared))),
+            }
+        })
     }
 
     fn predicate(&self, function: &str) -> Result<Expr> {
-        std::panic::catch_unwind(self.run.project.code.predicates[function])
-            .map_err(Error::from_panic)
+        std::panic::catch_unwind(self.run.project.code.predicates[function]).map_err(Error::from_panic)
     }
 
-    async fn custom(&self, function: &str, rows: DataFrame) -> Result<Outcome> {
-        let cx = self
-            .context
-            .clone()
-            .unwrap_or_else(|| Arc::new(PipeContext::new(self.scope.clone(), "")));
-        let rule = &self.run.project.code.customs[function];
-        sql::SESSION
-            .scope(self.scope.session.clone(), guarded(async { rule.call(rows, &cx).await }))
-            .await
+    fn custom<'a>(&'a self, function: &'a str, rows: DataFrame) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            let cx = self.context.clone().unwrap_or_else(|| Arc::new(PipeContext::new(self.scope.clone(), "")));
+            let rule = &self.run.project.code.customs[function];
+            sql::SESSION.scope(self.scope.session.clone(), guarded(async { rule.call(rows, &cx).await })).await
+        })
     }
 }

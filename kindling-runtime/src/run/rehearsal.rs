@@ -38,8 +38,7 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeRepor
         };
         let mut reader = Reader::new(run, scope);
         reader.rehearsal = Some(shapes.clone());
-        let Some(planned) =
-            run.interrupt.run_until_cancelled(guarded(Box::pin(plan(&reader, pipe, depth)))).await
+        let Some(planned) = run.interrupt.run_until_cancelled(guarded(Box::pin(plan(&reader, pipe, depth)))).await
         else {
             break;
         };
@@ -47,13 +46,8 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeRepor
             Ok(_) => idle(pipe, Status::Succeeded, None),
             Err(error) => {
                 let counts = error.kind == Kind::Plan
-                    || (depth == Depth::Everything
-                        && !matches!(error.kind, Kind::Skip | Kind::Absent | Kind::Retry));
-                idle(
-                    pipe,
-                    if counts { Status::Failed } else { Status::Skipped },
-                    Some(error.to_string()),
-                )
+                    || (depth == Depth::Everything && !matches!(error.kind, Kind::Skip | Kind::Absent | Kind::Retry));
+                idle(pipe, if counts { Status::Failed } else { Status::Skipped }, Some(error.to_string()))
             }
         };
         report.warnings = reader.scope.notes.take();
@@ -65,9 +59,9 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeRepor
         let plain = pipe.builtins.is_empty()
             && run.project.links[&pipe.id].is_empty()
             && run.project.write_of(pipe) != Write::History;
-        let fallback = declared.filter(|_| plain).and_then(|columns| {
-            crate::types::storable_schema(&crate::types::declared(columns)).ok()
-        });
+        let fallback = declared
+            .filter(|_| plain)
+            .and_then(|columns| crate::types::storable_schema(&crate::types::declared(columns)).ok());
         Arc::make_mut(&mut shapes).insert(pipe.output.clone(), planned.ok().or(fallback));
     }
     reports
@@ -86,16 +80,13 @@ fn only_plans(run: &RunState, pipe: &Pipe) -> bool {
         && !pipe.inputs.is_empty()
         && (pipe.retries, pipe.timeout) == (0, None)
         && !project.links[&pipe.id].iter().any(|link| link.custom)
-        && views
-            .into_iter()
-            .all(|view| run.pipes().any(|selected| selected.id == view.id) || only_plans(run, view))
+        && views.into_iter().all(|view| run.pipes().any(|selected| selected.id == view.id) || only_plans(run, view))
 }
 
 /// The columns that `pipe` will give its output.
 async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
     let (run, entity) = (&reader.run, reader.entity(&pipe.output));
-    let (write, mut cx) =
-        (run.project.write_of(pipe), PipeContext::new(reader.scope.clone(), &pipe.id));
+    let (write, mut cx) = (run.project.write_of(pipe), PipeContext::new(reader.scope.clone(), &pipe.id));
     let inputs = || pipe.inputs.iter().map(|input| reader.entity(&input.entity));
     if depth == Depth::Everything {
         for source in inputs().filter(|entity| entity.source().is_some()) {
@@ -112,22 +103,18 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
 
     let incremental = pipe.incremental.as_ref().filter(|_| write != Write::Replace);
     let mut new = None;
-    if let (Some(output), Some(input)) = (
-        &output,
-        incremental.and_then(|on| pipe.inputs.iter().find(|input| input.name == on.input)),
-    ) {
+    if let (Some(output), Some(input)) =
+        (&output, incremental.and_then(|on| pipe.inputs.iter().find(|input| input.name == on.input)))
+    {
         let input = reader.entity(&input.entity);
         let rows = match input.source() {
             // Only the new files are looked at, as in the run.
             Some(_)
                 if input.columns.is_empty()
-                    && let Some(intake) =
-                        reader.intake(pipe, output, run.options.full_refresh).await? =>
+                    && let Some(intake) = reader.intake(pipe, output, run.options.full_refresh).await? =>
             {
                 match intake.batch().await? {
-                    Some(batch) => {
-                        frames::empty(&reader.scope.session, batch.rows.schema().inner().clone())?
-                    }
+                    Some(batch) => frames::empty(&reader.scope.session, batch.rows.schema().inner().clone())?,
                     None => intake.no_rows().await?,
                 }
             }
@@ -140,8 +127,7 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
         let rules_come_first = run.project.links[&pipe.id]
             .iter()
             .all(|link| link.interceptor.priority() >= super::compose::INPUT_RULES_PRIORITY);
-        if rules_come_first && inputs().all(|entity| entity.is_table() || entity.source().is_some())
-        {
+        if rules_come_first && inputs().all(|entity| entity.is_table() || entity.source().is_some()) {
             reader.load_inputs(pipe, &mut cx, new).await?.pre_transform(&mut cx).await?;
         }
         return Err(Kind::Skip.error("its function may do more than plan"));
@@ -152,17 +138,9 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
             recompute::check(&result, entity, incremental, write)?;
         }
         let table = output.as_ref().map(|output| &output.table);
-        table
-            .map(|table| {
-                table.check_writable(keeps && matches!(write, Write::Merge | Write::History))
-            })
-            .transpose()?;
+        table.map(|table| table.check_writable(keeps && matches!(write, Write::Merge | Write::History))).transpose()?;
         let plan = reader
-            .plan(
-                pipe,
-                result,
-                &Destination { table, write, keeps, yields: false, stamp: reader.scope.now },
-            )
+            .plan(pipe, result, &Destination { table, write, keeps, yields: false, stamp: reader.scope.now })
             .await?;
         check_types(plan.rows, depth).await?;
         plan.layout.schema
@@ -181,9 +159,7 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
 async fn check_types(rows: datafusion::prelude::DataFrame, depth: Depth) -> Result<()> {
     let (state, plan) = rows.into_parts();
     let checked = match depth {
-        Depth::Columns => {
-            state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map(drop)
-        }
+        Depth::Columns => state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map(drop),
         Depth::Everything => state.create_physical_plan(&plan).await.map(drop),
     };
     checked.map_err(|error| crate::Error::from(error).with_kind(Kind::Plan))

@@ -17,12 +17,7 @@ const ASKED_RETRIES: u32 = 3;
 /// How often a pipe plans again because someone else committed first.
 const REPLANS: u32 = 8;
 
-pub(super) async fn run(
-    run: Arc<RunState>,
-    at: usize,
-    purpose: Purpose,
-    stop: CancellationToken,
-) -> PipeReport {
+pub(super) async fn run(run: Arc<RunState>, at: usize, purpose: Purpose, stop: CancellationToken) -> PipeReport {
     let (pipe, started) = (&run.project.graph.pipes()[at], Instant::now());
     run.signals.send(Signal::BeforePipe(PipeEvent::new(
         run.run_id.clone(),
@@ -33,8 +28,7 @@ pub(super) async fn run(
     if !run.project.graph.entity(&pipe.output).is_table() {
         return idle(pipe, Status::Succeeded, Some("a view, which its readers compute".into()));
     }
-    let mut manner =
-        Manner { purpose, number: 1, refresh: run.options.full_refresh, frugal: false };
+    let mut manner = Manner { purpose, number: 1, refresh: run.options.full_refresh, frugal: false };
     let mut replans = 0;
     loop {
         let mut attempt = Attempt::new(&run, pipe, manner);
@@ -63,28 +57,17 @@ pub(super) async fn run(
                     _ => 0,
                 };
                 if manner.number > allowed {
-                    let status = if matches!(error.kind, Kind::Skip | Kind::Absent) {
-                        Status::Skipped
-                    } else {
-                        Status::Failed
-                    };
+                    let status =
+                        if matches!(error.kind, Kind::Skip | Kind::Absent) { Status::Skipped } else { Status::Failed };
                     let attempts = if manner.number > 1 && status == Status::Failed {
                         format!(" (after {} attempts)", manner.number)
                     } else {
                         String::new()
                     };
-                    return attempt.into_report(
-                        status,
-                        Some(format!("{error}{attempts}")),
-                        started,
-                    );
+                    return attempt.into_report(status, Some(format!("{error}{attempts}")), started);
                 }
                 let pause = backoff(manner.number);
-                tracing::warn!(
-                    "{}: {error}; trying again in {}",
-                    pipe.id,
-                    humantime::format_duration(pause)
-                );
+                tracing::warn!("{}: {error}; trying again in {}", pipe.id, humantime::format_duration(pause));
                 stop.run_until_cancelled(tokio::time::sleep(pause)).await;
                 manner.number += 1;
             }

@@ -16,22 +16,17 @@ use crate::error::Error;
 /// The reports of the selected pipes, in the graph's order.
 pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport> {
     let (graph, selected) = (&run.project.graph, &run.selection.pipes);
-    let jobs = run
-        .options
-        .jobs
-        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).max(4));
+    let jobs = run.options.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).max(4));
     let stop = run.interrupt.child_token();
-    let mut waiting: BTreeMap<usize, BTreeSet<usize>> =
-        selected.iter().map(|&at| (at, upstream(run, at))).collect();
+    let mut waiting: BTreeMap<usize, BTreeSet<usize>> = selected.iter().map(|&at| (at, upstream(run, at))).collect();
     let mut reports: BTreeMap<usize, PipeReport> = BTreeMap::new();
     // For each pipe that failed or was skipped for a failure, the pipe that failed.
     let mut blame: BTreeMap<usize, usize> = BTreeMap::new();
     let mut running = FuturesUnordered::new();
     loop {
         while running.len() < jobs
-            && let Some((&at, needs)) = waiting
-                .iter()
-                .find(|(_, needs)| needs.iter().all(|need| reports.contains_key(need)))
+            && let Some((&at, needs)) =
+                waiting.iter().find(|(_, needs)| needs.iter().all(|need| reports.contains_key(need)))
         {
             let pipe = &graph.pipes()[at];
             let culprit = match run.options.on_error {
@@ -45,11 +40,7 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
                     format!("`{}` failed", graph.pipes()[culprit].id)
                 });
                 blame.extend(culprit.map(|culprit| (at, culprit)));
-                run.announce(reports.entry(at).or_insert(idle(
-                    pipe,
-                    Status::Skipped,
-                    Some(reason),
-                )));
+                run.announce(reports.entry(at).or_insert(idle(pipe, Status::Skipped, Some(reason))));
             } else {
                 let span = tracing::info_span!("pipe", id = pipe.id, output = %pipe.output);
                 let task = AbortOnDropHandle::new(tokio::spawn(
@@ -58,9 +49,8 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
                 running.push(async move {
                     (
                         at,
-                        task.await.unwrap_or_else(|error| {
-                            idle(pipe, Status::Failed, Some(Error::from(error).to_string()))
-                        }),
+                        task.await
+                            .unwrap_or_else(|error| idle(pipe, Status::Failed, Some(Error::from(error).to_string()))),
                     )
                 });
             }

@@ -21,8 +21,7 @@ use crate::source::fault::INCOMPLETE;
 /// The rules with `at` of the entities that the run reads or writes.
 pub(super) async fn judge_at(run: &Arc<RunState>, at: At) -> Vec<CheckResult> {
     let graph = &run.project.graph;
-    let involved: BTreeSet<_> =
-        run.pipes().flat_map(|pipe| graph.needs(pipe)).chain(&run.selection.entities).collect();
+    let involved: BTreeSet<_> = run.pipes().flat_map(|pipe| graph.needs(pipe)).chain(&run.selection.entities).collect();
     let mut checks = Vec::new();
     for entity in involved.into_iter().map(|id| graph.entity(id)) {
         let validations = entity.validations.iter().filter(|validation| validation.at == Some(at));
@@ -35,15 +34,8 @@ pub(super) async fn judge_at(run: &Arc<RunState>, at: At) -> Vec<CheckResult> {
 pub(super) async fn judge_all(run: &Arc<RunState>) -> Vec<CheckResult> {
     let (graph, mut checks) = (&run.project.graph, Vec::new());
     for entity in run.selection.entities.iter().map(|id| graph.entity(id)) {
-        let of_pipe = graph
-            .producer(&entity.id)
-            .into_iter()
-            .flat_map(|pipe| pipe.validations_on(&Target::Output));
-        let validations = entity
-            .validations
-            .iter()
-            .chain(of_pipe)
-            .map(|validation| reporting(validation, entity));
+        let of_pipe = graph.producer(&entity.id).into_iter().flat_map(|pipe| pipe.validations_on(&Target::Output));
+        let validations = entity.validations.iter().chain(of_pipe).map(|validation| reporting(validation, entity));
         checks.extend(judge(run, entity, validations.collect(), true).await);
     }
     checks
@@ -70,13 +62,9 @@ async fn judge(
         return Vec::new();
     }
     let reader = Reader::new(run, run.scope(1, false));
-    let judged = run
-        .interrupt
-        .run_until_cancelled(guarded(findings(&reader, entity, &validations, with_malformed)))
-        .await;
-    let mut findings = match judged
-        .unwrap_or_else(|| Err(Kind::Skip.error("the run was interrupted")))
-    {
+    let judged =
+        run.interrupt.run_until_cancelled(guarded(findings(&reader, entity, &validations, with_malformed))).await;
+    let mut findings = match judged.unwrap_or_else(|| Err(Kind::Skip.error("the run was interrupted"))) {
         Ok(findings) => findings,
         Err(error) => {
             let mut findings = judgement::skipped(&entity.id, &validations, &error.to_string());
@@ -88,11 +76,7 @@ async fn judge(
     };
     run.soften("", &mut findings);
     reader.scope.notes.take().into_iter().for_each(|warning| run.signals.notes.warn(warning));
-    findings
-        .into_iter()
-        .map(|finding| finding.result)
-        .inspect(|check| run.announce_check(check))
-        .collect()
+    findings.into_iter().map(|finding| finding.result).inspect(|check| run.announce_check(check)).collect()
 }
 
 async fn findings(
@@ -102,21 +86,12 @@ async fn findings(
     with_malformed: bool,
 ) -> Result<Vec<Finding>> {
     let quiet = reader.with_docket(Docket::silent());
-    let rows = if with_malformed { reader } else { &quiet }.screen(
-        entity,
-        quiet.arriving(entity).await?,
-        Extent::Whole,
-    )?;
+    let rows =
+        if with_malformed { reader } else { &quiet }.screen(entity, quiet.arriving(entity).await?, Extent::Whole)?;
     let guards = if with_malformed { malformed(entity, &rows, INCOMPLETE) } else { Vec::new() };
     // Table rules alone need no pass over the rows.
-    let by_row =
-        validations.iter().filter(|validation| validation.rules.iter().any(Rule::is_row_rule));
-    let brief = Brief {
-        validations: by_row.cloned().collect(),
-        guards,
-        extent: Extent::Output,
-        ..Brief::default()
-    };
+    let by_row = validations.iter().filter(|validation| validation.rules.iter().any(Rule::is_row_rule));
+    let brief = Brief { validations: by_row.cloned().collect(), guards, extent: Extent::Output, ..Brief::default() };
     reader.scope.docket.judge(&entity.id, rows.clone(), brief, reader).await?;
     let mut findings = reader.hear().await?.0;
 

@@ -31,10 +31,7 @@ static BUILD: LazyLock<String> = LazyLock::new(|| {
     let built = program.ok().and_then(|program| {
         Some((program.len(), program.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?))
     });
-    built.map_or_else(
-        || uuid::Uuid::new_v4().to_string(),
-        |(size, time)| format!("{size}-{}", time.as_nanos()),
-    )
+    built.map_or_else(|| uuid::Uuid::new_v4().to_string(), |(size, time)| format!("{size}-{}", time.as_nanos()))
 });
 
 static BUILT_IN_FUNCTIONS: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
@@ -67,47 +64,32 @@ struct Doubts {
 impl Reader {
     /// The fingerprint of `pipe`, whose plan is `result`.
     pub(super) async fn print(&self, pipe: &Pipe, result: &DataFrame) -> Result<Print> {
-        let (mut code, mut doubts, mut inputs) =
-            (XxHash3_128::new(), Doubts::default(), BTreeMap::new());
+        let (mut code, mut doubts, mut inputs) = (XxHash3_128::new(), Doubts::default(), BTreeMap::new());
         self.digest_plan(result.logical_plan(), &mut code, &mut doubts)?;
         let (graph, mut pipes) = (&self.run.project.graph, vec![pipe]);
         let mut reads_any_param = false;
         while let Some(pipe) = pipes.pop() {
-            let needs = graph.needs(pipe).into_iter().filter(|id| {
-                !pipe.after.contains(id) || pipe.inputs.iter().any(|input| input.entity == **id)
-            });
-            let mut validations: Vec<&Validation> =
-                pipe.validations.iter().map(|(_, validation)| validation).collect();
-            code.write(
-                format!("{:?} {:?} {:?}", pipe.write, pipe.validations, pipe.builtins).as_bytes(),
-            );
+            let needs = graph
+                .needs(pipe)
+                .into_iter()
+                .filter(|id| !pipe.after.contains(id) || pipe.inputs.iter().any(|input| input.entity == **id));
+            let mut validations: Vec<&Validation> = pipe.validations.iter().map(|(_, validation)| validation).collect();
+            code.write(format!("{:?} {:?} {:?}", pipe.write, pipe.validations, pipe.builtins).as_bytes());
             for entity in needs.chain([&pipe.output]).map(|id| self.entity(id)) {
                 let (is_output, source) = (entity.id == pipe.output, entity.source());
                 if is_output || source.is_some() {
                     validations.extend(entity.flow_validations());
-                    let reading =
-                        source.map(|source| (source.format, source.on_malformed, &source.options));
-                    let keys = (
-                        &entity.merge_columns,
-                        &entity.partition_columns,
-                        &entity.sequence_by,
-                        &entity.properties,
-                    );
+                    let reading = source.map(|source| (source.format, source.on_malformed, &source.options));
+                    let keys =
+                        (&entity.merge_columns, &entity.partition_columns, &entity.sequence_by, &entity.properties);
                     code.write(
-                        format!(
-                            "{:?} {keys:?} {reading:?} {:?}",
-                            entity.columns, entity.validations
-                        )
-                        .as_bytes(),
+                        format!("{:?} {keys:?} {reading:?} {:?}", entity.columns, entity.validations).as_bytes(),
                     );
                 }
                 match graph.producer(&entity.id) {
                     _ if is_output => {}
                     Some(view) if !entity.is_table() => pipes.push(view),
-                    _ => {
-                        _ = inputs
-                            .insert(entity.id.to_string(), self.contents(entity).await?.state())
-                    }
+                    _ => _ = inputs.insert(entity.id.to_string(), self.contents(entity).await?.state()),
                 }
             }
             for validation in validations {
@@ -122,10 +104,7 @@ impl Reader {
         }
         let mut asked = self.scope.params_read.locked().clone();
         asked.extend(self.scope.params.keys().filter(|_| reads_any_param).cloned());
-        let params = asked
-            .into_iter()
-            .map(|name| (name.clone(), self.scope.params.get(&name).cloned()))
-            .collect();
+        let params = asked.into_iter().map(|name| (name.clone(), self.scope.params.get(&name).cloned())).collect();
         Ok(Print {
             fingerprint: Fingerprint {
                 code: format!("{:032x}", code.finish_128()),
@@ -159,15 +138,9 @@ impl Reader {
         }
     }
 
-    fn digest_plan(
-        &self,
-        plan: &LogicalPlan,
-        code: &mut XxHash3_128,
-        doubts: &mut Doubts,
-    ) -> Result<()> {
+    fn digest_plan(&self, plan: &LogicalPlan, code: &mut XxHash3_128, doubts: &mut Doubts) -> Result<()> {
         // The run's id and time are in every lineage column, and are no change.
-        let stamps =
-            [types::stamp(self.scope.now), ScalarValue::Utf8View(Some(self.scope.run_id.clone()))];
+        let stamps = [types::stamp(self.scope.now), ScalarValue::Utf8View(Some(self.scope.run_id.clone()))];
         let unstamped = |expr: Expr| {
             Ok(if expr.as_literal().is_some_and(|value| stamps.contains(value)) {
                 Transformed::yes(lit(""))
@@ -193,10 +166,7 @@ impl Reader {
                 let provider = source_as_provider(&scan.source).ok();
                 match provider.as_ref().and_then(|provider| provider.downcast_ref::<CachedView>()) {
                     Some(view) => self.digest_plan(view.plan.logical_plan(), code, doubts)?,
-                    None => {
-                        doubts.outside_data |=
-                            provider.is_some_and(|provider| !self.is_own(provider.as_ref()))
-                    }
+                    None => doubts.outside_data |= provider.is_some_and(|provider| !self.is_own(provider.as_ref())),
                 }
             }
             Ok(TreeNodeRecursion::Continue)
@@ -217,21 +187,13 @@ impl Reader {
     }
 
     /// Whether a pipe that is not incremental can be left as it is.
-    pub(super) async fn is_unchanged(
-        &self,
-        pipe: &Pipe,
-        print: &Print,
-        output: &Output,
-    ) -> Result<bool> {
+    pub(super) async fn is_unchanged(&self, pipe: &Pipe, print: &Print, output: &Output) -> Result<bool> {
         let (Some(then), now, doubts) =
             (output.last.as_ref().map(|last| &last.fingerprint), &print.fingerprint, &print.doubts)
         else {
             return Ok(false);
         };
-        if doubts.outside_data
-            || then.params != now.params
-            || !then.inputs.keys().eq(now.inputs.keys())
-        {
+        if doubts.outside_data || then.params != now.params || !then.inputs.keys().eq(now.inputs.keys()) {
             return Ok(false);
         }
         for (id, state) in &then.inputs {
@@ -240,12 +202,10 @@ impl Reader {
             }
         }
         let (write, meddling) = (self.run.project.write_of(pipe), output.meddling().await?);
-        let in_doubt = doubts.volatile
-            || (doubts.own_code && then.build != now.build)
-            || meddling != Meddling::None;
+        let in_doubt = doubts.volatile || (doubts.own_code && then.build != now.build) || meddling != Meddling::None;
         // Where the plan can hold data that the function fetched, a changed plan is changed data.
-        let plan_is_only_code = !pipe.inputs.is_empty()
-            && matches!(self.run.project.code.pipes[&pipe.id], PipeFunction::Plain(_));
+        let plan_is_only_code =
+            !pipe.inputs.is_empty() && matches!(self.run.project.code.pipes[&pipe.id], PipeFunction::Plain(_));
         Ok(match write {
             Write::Replace => then.code == now.code && !in_doubt,
             _ if meddling == Meddling::Restored => false,

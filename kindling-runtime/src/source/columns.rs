@@ -13,11 +13,9 @@ pub(super) fn positions(wanted: &Fields, found: &[String]) -> Result<Vec<Option<
     let position = |field: &Field| {
         let (name, key) = (header(field), loose(header(field)));
         // `price` and `price %` may both be wanted, and then each has its own.
-        let taken =
-            |other: &str| other != name && wanted.iter().any(|field| header(field) == other);
-        let matches: Vec<_> = (0..found.len())
-            .filter(|&at| loosened[at] == key && !taken(&found[at]) && !holds_path(field))
-            .collect();
+        let taken = |other: &str| other != name && wanted.iter().any(|field| header(field) == other);
+        let matches: Vec<_> =
+            (0..found.len()).filter(|&at| loosened[at] == key && !taken(&found[at]) && !holds_path(field)).collect();
         match matches[..] {
             [] => Ok(None),
             [at] => Ok(Some(at)),

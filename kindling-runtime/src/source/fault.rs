@@ -15,8 +15,7 @@ pub(crate) const UNREADABLE: &str = "__kindling_unreadable";
 /// rules, so the record's place in its file must come along until then.
 pub(crate) const INCOMPLETE: &str = "__kindling_incomplete";
 
-pub(crate) const WAY_ON: &str =
-    "correct the data, or put `on_malformed = quarantine` on the entity";
+pub(crate) const WAY_ON: &str = "correct the data, or put `on_malformed = quarantine` on the entity";
 
 /// What is wrong with a record, and where it is.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -51,8 +50,7 @@ impl std::fmt::Display for Fault {
 pub(crate) fn incomplete(declared: &Fields) -> Result<Expr> {
     let mut faults = lit(ScalarValue::Utf8(None));
     for field in declared.iter().rev().filter(|field| required::demands(field)) {
-        let fault =
-            Fault { file: "the quarantine".into(), error: lacks(field.name()), ..Fault::default() };
+        let fault = Fault { file: "the quarantine".into(), error: lacks(field.name()), ..Fault::default() };
         faults = when(required::expr(field), lit(fault.encode())).otherwise(faults)?;
     }
     Ok(faults)

@@ -32,14 +32,16 @@ pub(crate) struct Options {
 impl Options {
     pub(crate) fn resolve(given: &ReadOptions) -> Result<Self> {
         let encoding = |name: &String| {
-            let found =
-                Encoding::for_label_no_replacement(name.replace("latin-", "latin").as_bytes());
-            found.ok_or_else(|| Kind::Usage.error(format!("unknown encoding `{name}`; write one such as \"utf-8\", \"utf-16le\" or \"windows-1252\"")))
+            let found = Encoding::for_label_no_replacement(name.replace("latin-", "latin").as_bytes());
+            found.ok_or_else(|| {
+                Kind::Usage.error(format!(
+                    "unknown encoding `{name}`; write one such as \"utf-8\", \"utf-16le\" or \"windows-1252\""
+                ))
+            })
         };
         let timezone = |name: &String| {
             name.parse().map_err(|_| {
-                Kind::Usage
-                    .error(format!("unknown timezone `{name}`; write one such as \"Europe/Paris\""))
+                Kind::Usage.error(format!("unknown timezone `{name}`; write one such as \"Europe/Paris\""))
             })
         };
         Ok(Self {
@@ -87,10 +89,7 @@ pub(super) struct Decoded {
 
 impl Reading {
     /// Opens `file`, and gives the value of each column that comes from its path.
-    pub(super) fn open(
-        self: &Arc<Self>,
-        file: &SourceFile,
-    ) -> Result<(Opened, Vec<Option<ScalarValue>>)> {
+    pub(super) fn open(self: &Arc<Self>, file: &SourceFile) -> Result<(Opened, Vec<Option<ScalarValue>>)> {
         let open = || {
             let opened = match self.format {
                 Format::Csv => csv::open(self, file)?,
@@ -100,14 +99,8 @@ impl Reading {
             let constants = self.constants(file)?;
             if let (Some(headers), true) = (&opened.headers, self.declared) {
                 let positions = columns::positions(&self.fields, headers)?;
-                for at in (0..self.fields.len())
-                    .filter(|&at| positions[at].is_none() && constants[at].is_none())
-                {
-                    self.warn(
-                        file,
-                        self.fields[at].name(),
-                        &columns::missing(&self.fields[at], headers)?,
-                    );
+                for at in (0..self.fields.len()).filter(|&at| positions[at].is_none() && constants[at].is_none()) {
+                    self.warn(file, self.fields[at].name(), &columns::missing(&self.fields[at], headers)?);
                 }
             }
             Ok((opened, constants))
@@ -116,10 +109,7 @@ impl Reading {
     }
 
     pub(super) fn warn(&self, file: &SourceFile, topic: &str, message: &str) {
-        self.notes.warn_once(
-            format!("{} {topic}", self.entity),
-            format!("{}: {}: {message}", self.entity, file.shown),
-        );
+        self.notes.warn_once(format!("{} {topic}", self.entity), format!("{}: {}: {message}", self.entity, file.shown));
     }
 
     fn place(&self, file: &SourceFile, error: Error) -> Error {
@@ -129,9 +119,7 @@ impl Reading {
     fn constants(self: &Arc<Self>, file: &SourceFile) -> Result<Vec<Option<ScalarValue>>> {
         let (keys, values): (Vec<_>, Vec<_>) = file.folder_values().into_iter().unzip();
         let constant = |(field, position): (&Arc<Field>, Option<usize>)| match position {
-            _ if types::holds_path(field) => {
-                Ok(Some(ScalarValue::Utf8View(Some(file.shown.clone()))))
-            }
+            _ if types::holds_path(field) => Ok(Some(ScalarValue::Utf8View(Some(file.shown.clone())))),
             Some(at) => text::folder_value(self, file, field, values[at].as_deref()).map(Some),
             None => Ok(None),
         };
@@ -142,9 +130,7 @@ impl Reading {
         let mut fields = types::storable_schema(&self.fields)?.fields().to_vec();
         let lenient = self.on_malformed != OnMalformed::Fail;
         let demanding = self.fields.iter().any(|field| required::demands(field));
-        let faults = [(UNREADABLE, lenient), (INCOMPLETE, demanding)]
-            .into_iter()
-            .filter(|(_, needed)| *needed);
+        let faults = [(UNREADABLE, lenient), (INCOMPLETE, demanding)].into_iter().filter(|(_, needed)| *needed);
         fields.extend(faults.map(|(name, _)| Arc::new(Field::new(name, DataType::Utf8, true))));
         Ok(Arc::new(Schema::new(fields)))
     }
@@ -161,9 +147,7 @@ impl Reading {
             let (line, raw) = locate(row);
             Fault { file: file.shown.clone(), line: Some(line as i64), raw, error }
         };
-        if let (Some((&row, error)), OnMalformed::Fail) =
-            (errors.first_key_value(), self.on_malformed)
-        {
+        if let (Some((&row, error)), OnMalformed::Fail) = (errors.first_key_value(), self.on_malformed) {
             return Err(Kind::Other.error(format!(
                 "{}: {}; {}",
                 self.entity,
@@ -189,13 +173,8 @@ impl Reading {
                 }
                 (None, None) => new_null_array(schema.field(at).data_type(), rows),
             };
-            if required::demands(field)
-                && (column.null_count() > 0 || field.data_type().is_nested())
-            {
-                for row in required::lacking(&column, field)
-                    .set_indices()
-                    .filter(|row| !errors.contains_key(row))
-                {
+            if required::demands(field) && (column.null_count() > 0 || field.data_type().is_nested()) {
+                for row in required::lacking(&column, field).set_indices().filter(|row| !errors.contains_key(row)) {
                     incomplete.entry(row).or_insert_with(|| fault::lacks(field.name()));
                 }
             }
@@ -208,11 +187,7 @@ impl Reading {
             columns.push(if faults.is_empty() {
                 new_null_array(&DataType::Utf8, rows)
             } else {
-                Arc::new(
-                    (0..rows)
-                        .map(|row| Some(fault(row, faults.remove(&row)?).encode()))
-                        .collect::<StringArray>(),
-                )
+                Arc::new((0..rows).map(|row| Some(fault(row, faults.remove(&row)?).encode())).collect::<StringArray>())
             });
         }
         Ok(RecordBatch::try_new(schema.clone(), columns)?)
@@ -256,14 +231,11 @@ impl FileFeed {
         let constants = Arc::new(constants);
         Ok(Box::new(opened.parts.map(move |part| {
             let part = part.map_err(|error| self.reading.place(&self.files[at], error))?;
-            let (feed, constants, projection) =
-                (self.clone(), constants.clone(), projection.clone());
+            let (feed, constants, projection) = (self.clone(), constants.clone(), projection.clone());
             Ok(Box::new(part.map(move |decoded| {
                 let (reading, file) = (&feed.reading, &feed.files[at]);
                 let decoded = decoded.map_err(|error| reading.place(file, error))?;
-                Ok(reading
-                    .assemble(&feed.schema, file, &constants, decoded)?
-                    .project(&projection)?)
+                Ok(reading.assemble(&feed.schema, file, &constants, decoded)?.project(&projection)?)
             })) as Piece)
         })))
     }
@@ -277,14 +249,9 @@ impl Feed for FileFeed {
     fn size(&self) -> usize {
         const PACKING: u64 = 4;
         let packed = |file: &SourceFile| {
-            self.reading.format == Format::Parquet
-                || file.key.ends_with(".gz")
-                || file.key.ends_with(".zst")
+            self.reading.format == Format::Parquet || file.key.ends_with(".gz") || file.key.ends_with(".zst")
         };
-        self.files
-            .iter()
-            .map(|file| file.meta.size * if packed(file) { PACKING } else { 1 })
-            .sum::<u64>() as usize
+        self.files.iter().map(|file| file.meta.size * if packed(file) { PACKING } else { 1 }).sum::<u64>() as usize
     }
 
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece> {

@@ -63,21 +63,13 @@ impl Guess {
             _ => return None,
         }
         if unsigned.bytes().all(|byte| byte.is_ascii_digit()) {
-            return text
-                .parse::<i64>()
-                .ok()
-                .map(|_| if unsigned.len() > 15 { Self::Long } else { Self::Int });
+            return text.parse::<i64>().ok().map(|_| if unsigned.len() > 15 { Self::Long } else { Self::Int });
         }
         let mantissa = unsigned.split(['e', 'E']).next().unwrap_or_default();
-        let digits =
-            mantissa.trim_matches(['0', '.', ',']).bytes().filter(u8::is_ascii_digit).count();
-        let plain =
-            text.parse::<f64>().is_ok_and(f64::is_finite) && unsigned.contains(['.', '-', '+']);
-        let with_comma = || {
-            commas
-                && text.contains(',')
-                && numbers::plain(text, || Ok(b',')).is_ok_and(|plain| plain.contains('.'))
-        };
+        let digits = mantissa.trim_matches(['0', '.', ',']).bytes().filter(u8::is_ascii_digit).count();
+        let plain = text.parse::<f64>().is_ok_and(f64::is_finite) && unsigned.contains(['.', '-', '+']);
+        let with_comma =
+            || commas && text.contains(',') && numbers::plain(text, || Ok(b',')).is_ok_and(|plain| plain.contains('.'));
         (digits <= 17 && (plain || with_comma())).then_some(Self::Float)
     }
 
@@ -121,8 +113,7 @@ impl Guess {
                 Self::Record(fields)
             }
             (a, b) if a == b => a,
-            (Self::Int, wider @ (Self::Long | Self::Float))
-            | (wider @ (Self::Long | Self::Float), Self::Int) => wider,
+            (Self::Int, wider @ (Self::Long | Self::Float)) | (wider @ (Self::Long | Self::Float), Self::Int) => wider,
             (Self::Date, Self::Timestamp) | (Self::Timestamp, Self::Date) => Self::Timestamp,
             _ => Self::Text,
         };
@@ -138,10 +129,7 @@ impl Guess {
             Self::Timestamp => types::timestamp(),
             Self::List(item) => types::list_of(item.settle(), true),
             Self::Record(fields) if !fields.is_empty() => DataType::Struct(
-                fields
-                    .iter_mut()
-                    .map(|(name, guess)| Field::new(name.as_str(), guess.settle(), true))
-                    .collect(),
+                fields.iter_mut().map(|(name, guess)| Field::new(name.as_str(), guess.settle(), true)).collect(),
             ),
             Self::Nothing | Self::Text | Self::Record(_) => {
                 *self = Self::Text;
@@ -158,9 +146,7 @@ fn align<'a>(
 ) -> Vec<Option<usize>> {
     let position = |name: &String| {
         let near = || {
-            known.clone().position(|other| {
-                loose(other) == loose(name) && new.clone().all(|sibling| sibling != other)
-            })
+            known.clone().position(|other| loose(other) == loose(name) && new.clone().all(|sibling| sibling != other))
         };
         known.clone().position(|other| other == name).or_else(near)
     };
@@ -168,19 +154,13 @@ fn align<'a>(
 }
 
 /// The columns of `files`, beginning with those already `known`.
-pub(super) async fn columns(
-    reading: &Reading,
-    files: &[SourceFile],
-    known: Guess,
-) -> Result<(Fields, Guess)> {
+pub(super) async fn columns(reading: &Reading, files: &[SourceFile], known: Guess) -> Result<(Fields, Guess)> {
     let reading = Arc::new(reading.clone());
     let look = |file: SourceFile| {
         let reading = reading.clone();
         async move {
-            tokio::task::spawn_blocking(move || {
-                look_at(&reading, &file).map_err(|error| error.within(&file.shown))
-            })
-            .await?
+            tokio::task::spawn_blocking(move || look_at(&reading, &file).map_err(|error| error.within(&file.shown)))
+                .await?
         }
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
@@ -195,10 +175,7 @@ pub(super) async fn columns(
         && let DataType::Struct(guessed) = guess.settle()
     {
         fields.extend(
-            guessed
-                .iter()
-                .filter(|field| typed.iter().all(|own| loose(own.name()) != loose(field.name())))
-                .cloned(),
+            guessed.iter().filter(|field| typed.iter().all(|own| loose(own.name()) != loose(field.name()))).cloned(),
         );
     }
     if fields.is_empty() {
@@ -219,10 +196,7 @@ fn look_at(reading: &Arc<Reading>, file: &SourceFile) -> Result<(Fields, Guess)>
         }
     }
     for (key, value) in file.folder_values() {
-        guess.join(Guess::Record(vec![(
-            key,
-            value.map_or(Guess::Nothing, |value| Guess::of_cell(&value, false)),
-        )]));
+        guess.join(Guess::Record(vec![(key, value.map_or(Guess::Nothing, |value| Guess::of_cell(&value, false)))]));
     }
     Ok((typed, guess))
 }
@@ -230,9 +204,7 @@ fn look_at(reading: &Arc<Reading>, file: &SourceFile) -> Result<(Fields, Guess)>
 fn join_fields(known: &Fields, new: &Fields) -> Result<Fields> {
     let mut fields = known.to_vec();
     for (at, field) in
-        align(known.iter().map(|field| field.name()), new.iter().map(|field| field.name()))
-            .into_iter()
-            .zip(new)
+        align(known.iter().map(|field| field.name()), new.iter().map(|field| field.name())).into_iter().zip(new)
     {
         match at {
             Some(at) => {
@@ -256,9 +228,7 @@ fn join_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
             Ok(types::list_of(join_types(name, a.data_type(), b.data_type())?, true))
         }
         _ if a == b => Ok(a.clone()),
-        _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => {
-            Ok(DataType::Float64)
-        }
+        _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => Ok(DataType::Float64),
         _ => binary_numeric_coercion(a, b).ok_or_else(|| -> Error {
             Kind::Refused.error(format!(
                 "`{name}` is {} in some files and {} in others; read them as two sources",

@@ -31,14 +31,9 @@ impl SourceFile {
     pub(super) fn folder_values(&self) -> Vec<(String, Option<String>)> {
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let folders = self.key.rsplit_once('/').map_or("", |(folders, _)| folders);
-        let pairs = folders
-            .split('/')
-            .filter_map(|folder| folder.split_once('='))
-            .filter(|(key, _)| !key.is_empty());
+        let pairs = folders.split('/').filter_map(|folder| folder.split_once('=')).filter(|(key, _)| !key.is_empty());
         pairs
-            .map(|(key, value)| {
-                (decode(key), (value != "__HIVE_DEFAULT_PARTITION__").then(|| decode(value)))
-            })
+            .map(|(key, value)| (decode(key), (value != "__HIVE_DEFAULT_PARTITION__").then(|| decode(value))))
             .collect()
     }
 }
@@ -58,9 +53,7 @@ pub(super) async fn list(store: &Store, source: &Source) -> Result<Vec<SourceFil
     let folder = storage::locate(if root.is_empty() { "." } else { root })?;
     let on_disk = storage::on_disk(&folder);
     if !on_disk.exists() {
-        return Err(
-            Kind::Other.error(format!("`{}` does not exist; {RELOCATE}", on_disk.display()))
-        );
+        return Err(Kind::Other.error(format!("`{}` does not exist; {RELOCATE}", on_disk.display())));
     }
     if on_disk.is_file() && pattern.is_none() {
         let meta = datafusion::object_store::ObjectStoreExt::head(store, &folder).await?;
@@ -70,27 +63,22 @@ pub(super) async fn list(store: &Store, source: &Source) -> Result<Vec<SourceFil
             meta,
         }]);
     }
-    let glob = pattern
-        .map(|pattern| GlobBuilder::new(pattern).literal_separator(true).build())
-        .transpose();
+    let glob = pattern.map(|pattern| GlobBuilder::new(pattern).literal_separator(true).build()).transpose();
     let glob = glob.map_err(|error| {
-        Kind::Usage.error(format!(
-            "`{}` does not exist, and is no valid glob: {}",
-            source.path,
-            error.kind()
-        ))
+        Kind::Usage.error(format!("`{}` does not exist, and is no valid glob: {}", source.path, error.kind()))
     })?;
     let glob = glob.map(|glob| glob.compile_matcher());
-    let depth = pattern
-        .filter(|pattern| !pattern.contains("**"))
-        .map_or(usize::MAX, |pattern| pattern.matches('/').count());
+    let depth =
+        pattern.filter(|pattern| !pattern.contains("**")).map_or(usize::MAX, |pattern| pattern.matches('/').count());
 
     let (mut files, mut folders) = (Vec::new(), vec![(folder.clone(), 0)]);
     while let Some((next, level)) = folders.pop() {
         let found = store.list_with_delimiter(Some(&next)).await?;
         if found.common_prefixes.iter().any(|path| path.filename() == Some("_delta_log")) {
             let table = storage::shown(&next);
-            return Err(Kind::Refused.error(format!("`{table}` is a Delta table, whose files include deleted rows; read it with `delta = \"…\"`")));
+            return Err(Kind::Refused.error(format!(
+                "`{table}` is a Delta table, whose files include deleted rows; read it with `delta = \"…\"`"
+            )));
         }
         folders.extend(
             found
@@ -100,12 +88,8 @@ pub(super) async fn list(store: &Store, source: &Source) -> Result<Vec<SourceFil
                 .map(|path| (path, level + 1)),
         );
         for meta in found.objects.into_iter().filter(|meta| !passed_over(&meta.location)) {
-            let key =
-                meta.location.as_ref()[folder.as_ref().len()..].trim_start_matches('/').to_owned();
-            if glob
-                .as_ref()
-                .map_or_else(|| has_extension(&key, source.format), |glob| glob.is_match(&key))
-            {
+            let key = meta.location.as_ref()[folder.as_ref().len()..].trim_start_matches('/').to_owned();
+            if glob.as_ref().map_or_else(|| has_extension(&key, source.format), |glob| glob.is_match(&key)) {
                 files.push(SourceFile {
                     shown: std::path::Path::new(root).join(&key).display().to_string(),
                     key,
@@ -129,9 +113,7 @@ fn split(path: &str) -> Result<(&str, Option<&str>)> {
     let mut start = 0;
     for part in path.split_inclusive('/') {
         let end = start + part.len();
-        if part.contains(['*', '?', '[', '{'])
-            && !storage::on_disk(&storage::locate(&path[..end])?).exists()
-        {
+        if part.contains(['*', '?', '[', '{']) && !storage::on_disk(&storage::locate(&path[..end])?).exists() {
             return Ok((&path[..start], Some(&path[start..])));
         }
         start = end;
@@ -142,17 +124,7 @@ fn split(path: &str) -> Result<(&str, Option<&str>)> {
 /// Whether the name is that of a hidden file, or of one still being written.
 fn passed_over(path: &Path) -> bool {
     let name = path.filename().unwrap_or_default().to_ascii_lowercase();
-    let unfinished = [
-        ".tmp",
-        ".temp",
-        ".part",
-        ".partial",
-        ".filepart",
-        ".crdownload",
-        "._copying_",
-        ".swp",
-        "~",
-    ];
+    let unfinished = [".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "._copying_", ".swp", "~"];
     name.starts_with('.')
         || name.starts_with("~$")
         || (name.starts_with('_') && !name.contains('='))
@@ -162,17 +134,12 @@ fn passed_over(path: &Path) -> bool {
 /// Whether a file in a folder is of the source's format. Many jobs write parts with no extension.
 fn has_extension(key: &str, format: Format) -> bool {
     let name = key.rsplit('/').next().unwrap_or(key).to_ascii_lowercase();
-    let name = [".gz", ".gzip", ".zst", ".zstd"]
-        .iter()
-        .find_map(|packed| name.strip_suffix(packed))
-        .unwrap_or(&name);
+    let name = [".gz", ".gzip", ".zst", ".zstd"].iter().find_map(|packed| name.strip_suffix(packed)).unwrap_or(&name);
     let known: &[&str] = match format {
         Format::Csv => &["csv", "tsv", "tab", "psv", "txt"],
         Format::Json => &["json", "jsonl", "ndjson"],
         Format::Parquet | Format::Delta => &["parquet", "parq", "pq"],
     };
-    name.rsplit_once('.').map_or_else(
-        || name.contains(|c: char| c.is_ascii_digit()),
-        |(_, extension)| known.contains(&extension),
-    )
+    name.rsplit_once('.')
+        .map_or_else(|| name.contains(|c: char| c.is_ascii_digit()), |(_, extension)| known.contains(&extension))
 }

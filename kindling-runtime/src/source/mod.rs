@@ -81,10 +81,9 @@ impl Contents {
     /// Why there is nothing to read, if that is so.
     pub(crate) fn absence(&self, entity: &Entity) -> Option<String> {
         match (self, entity.source()) {
-            (Self::Files(files), Some(source)) if files.is_empty() => Some(format!(
-                "`{}` is absent: no {} file matches `{}`",
-                entity.id, source.format, source.path
-            )),
+            (Self::Files(files), Some(source)) if files.is_empty() => {
+                Some(format!("`{}` is absent: no {} file matches `{}`", entity.id, source.format, source.path))
+            }
             (Self::Table(table), _) if table.version().is_none() => {
                 Some(format!("`{}` has not been written yet", entity.id))
             }
@@ -100,9 +99,7 @@ impl Sources {
             return Err(Kind::Absent.error(reason));
         }
         match contents {
-            Contents::Files(files) => {
-                Ok(self.files(entity, files.to_vec(), Guess::default()).await?.0)
-            }
+            Contents::Files(files) => Ok(self.files(entity, files.to_vec(), Guess::default()).await?.0),
             Contents::Table(table) => {
                 let rows = table.frame(&self.session).await?;
                 self.as_declared(entity, rows.ok_or_else(|| Kind::Absent.error(table))?)
@@ -125,9 +122,7 @@ impl Sources {
             let cached = self.inferred.0.locked().get(&key).cloned();
             (reading.fields, guess) = match cached {
                 Some(found) => found,
-                None => infer::columns(&reading, &files, guess)
-                    .await
-                    .map_err(|error| error.within(&entity.id))?,
+                None => infer::columns(&reading, &files, guess).await.map_err(|error| error.within(&entity.id))?,
             };
             self.inferred.0.locked().insert(key, (reading.fields.clone(), guess.clone()));
         }
@@ -140,18 +135,11 @@ impl Sources {
             return Ok(());
         };
         let (reading, files) = (Arc::new(self.reading(entity)?), files.clone());
-        tokio::task::spawn_blocking(move || {
-            files.iter().try_for_each(|file| reading.open(file).map(drop))
-        })
-        .await?
+        tokio::task::spawn_blocking(move || files.iter().try_for_each(|file| reading.open(file).map(drop))).await?
     }
 
     /// A hash of each file's content.
-    pub(crate) async fn hashes(
-        &self,
-        entity: &Entity,
-        files: Vec<SourceFile>,
-    ) -> Result<Vec<String>> {
+    pub(crate) async fn hashes(&self, entity: &Entity, files: Vec<SourceFile>) -> Result<Vec<String>> {
         let reading = self.reading(entity)?;
         let hash = move |file: &SourceFile| {
             let (mut bytes, mut hasher, mut buffer) =
@@ -162,12 +150,8 @@ impl Sources {
             }
             Ok(format!("{:032x}", hasher.finish_128()))
         };
-        let hashes = move || {
-            files
-                .iter()
-                .map(|file| hash(file).map_err(|error: Error| error.within(&file.shown)))
-                .collect()
-        };
+        let hashes =
+            move || files.iter().map(|file| hash(file).map_err(|error: Error| error.within(&file.shown))).collect();
         tokio::task::spawn_blocking(hashes).await?
     }
 
@@ -175,17 +159,15 @@ impl Sources {
     pub(crate) fn as_declared(&self, entity: &Entity, rows: DataFrame) -> Result<DataFrame> {
         match entity.source() {
             Some(source) if !entity.columns.is_empty() => {
-                table::as_declared(entity, source, rows, &self.notes)
-                    .map_err(|error| error.within(&entity.id))
+                table::as_declared(entity, source, rows, &self.notes).map_err(|error| error.within(&entity.id))
             }
             _ => Ok(rows),
         }
     }
 
     fn reading(&self, entity: &Entity) -> Result<Reading> {
-        let source: &Source = entity
-            .source()
-            .ok_or_else(|| Kind::Usage.error(format!("`{}` is no source", entity.id)))?;
+        let source: &Source =
+            entity.source().ok_or_else(|| Kind::Usage.error(format!("`{}` is no source", entity.id)))?;
         Ok(Reading {
             entity: entity.id.clone(),
             format: source.format,

@@ -24,17 +24,14 @@ use crate::types::{self};
 const BATCH_ROWS: usize = 8192;
 
 fn reader(reading: &Reading, file: &SourceFile) -> ParquetObjectReader {
-    ParquetObjectReader::new(reading.store.clone(), file.meta.location.clone())
-        .with_file_size(file.meta.size)
+    ParquetObjectReader::new(reading.store.clone(), file.meta.location.clone()).with_file_size(file.meta.size)
 }
 
 fn footer(reading: &Reading, file: &SourceFile) -> Result<ArrowReaderMetadata> {
-    let footer = reading.runtime.block_on(ArrowReaderMetadata::load_async(
-        &mut reader(reading, file),
-        ArrowReaderOptions::new(),
-    ));
-    let footer =
-        footer.map_err(|error| Error::from(error).within("this is not a whole Parquet file"))?;
+    let footer = reading
+        .runtime
+        .block_on(ArrowReaderMetadata::load_async(&mut reader(reading, file), ArrowReaderOptions::new()));
+    let footer = footer.map_err(|error| Error::from(error).within("this is not a whole Parquet file"))?;
     // Text is read without a copy. Spark's 96-bit timestamps would overflow as nanoseconds after 2262.
     let mut schema = transform_schema_to_view(footer.schema());
     let roots = footer.parquet_schema().root_schema().get_fields();
@@ -45,11 +42,8 @@ fn footer(reading: &Reading, file: &SourceFile) -> Result<ArrowReaderMetadata> {
         }
     });
     schema.fields = fields.collect();
-    Ok(ArrowReaderMetadata::try_new(
-        footer.metadata().clone(),
-        ArrowReaderOptions::new().with_schema(Arc::new(schema)),
-    )
-    .unwrap_or(footer))
+    Ok(ArrowReaderMetadata::try_new(footer.metadata().clone(), ArrowReaderOptions::new().with_schema(Arc::new(schema)))
+        .unwrap_or(footer))
 }
 
 pub(super) fn fields(reading: &Reading, file: &SourceFile) -> Result<Fields> {
@@ -61,9 +55,7 @@ pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> 
     let found = footer.schema().fields();
     let headers: Vec<_> = found.iter().map(|field| field.name().clone()).collect();
     let positions = columns::positions(&reading.fields, &headers)?;
-    for (field, at) in
-        reading.fields.iter().zip(&positions).filter_map(|(field, at)| Some((field, (*at)?)))
-    {
+    for (field, at) in reading.fields.iter().zip(&positions).filter_map(|(field, at)| Some((field, (*at)?))) {
         fit::check(field.name(), found[at].data_type(), field.data_type(), Whose::Read)?;
     }
     let mask = ProjectionMask::roots(footer.parquet_schema(), positions.iter().flatten().copied());
@@ -73,36 +65,21 @@ pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> 
     let parts = (0..footer.metadata().num_row_groups()).map(move |group| {
         let mut first_row = rows_before;
         rows_before += footer.metadata().row_group(group).num_rows() as u64;
-        let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(
-            reader(&reading, &file),
-            footer.clone(),
-        );
-        let builder = builder
-            .with_row_groups(vec![group])
-            .with_projection(mask.clone())
-            .with_batch_size(BATCH_ROWS);
+        let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(reader(&reading, &file), footer.clone());
+        let builder = builder.with_row_groups(vec![group]).with_projection(mask.clone()).with_batch_size(BATCH_ROWS);
         let (reading, names) = (reading.clone(), names.clone());
         Ok(feed::deferred(move || {
             let mut batches = builder.build()?;
             Ok(Box::new(std::iter::from_fn(move || {
                 let batch = reading.runtime.block_on(batches.next())?;
-                Some(
-                    batch
-                        .map_err(Error::from)
-                        .and_then(|batch| decode(&reading, &names, batch, &mut first_row)),
-                )
+                Some(batch.map_err(Error::from).and_then(|batch| decode(&reading, &names, batch, &mut first_row)))
             })) as Lazy<Decoded>)
         }))
     });
     Ok(Opened { headers: Some(headers), parts: Box::new(parts) })
 }
 
-fn decode(
-    reading: &Reading,
-    names: &[Option<String>],
-    batch: RecordBatch,
-    rows_before: &mut u64,
-) -> Result<Decoded> {
+fn decode(reading: &Reading, names: &[Option<String>], batch: RecordBatch, rows_before: &mut u64) -> Result<Decoded> {
     let mut errors = BTreeMap::new();
     let mut columns = Vec::new();
     for (field, name) in reading.fields.iter().zip(names) {
@@ -110,8 +87,7 @@ fn decode(
             columns.push(None);
             continue;
         };
-        let (fitted, misfits) =
-            fit::each(&in_zone(reading, values)?, field.data_type(), Whose::Read)?;
+        let (fitted, misfits) = fit::each(&in_zone(reading, values)?, field.data_type(), Whose::Read)?;
         for (row, error) in misfits {
             errors.entry(row).or_insert_with(|| format!("column `{}`: {error}", field.name()));
         }
@@ -131,8 +107,7 @@ fn decode(
 fn in_zone(reading: &Reading, values: &ArrayRef) -> Result<ArrayRef> {
     match (values.data_type(), reading.options.timezone) {
         (DataType::Timestamp(unit, None), Some(zone)) => {
-            let strict =
-                datafusion::arrow::compute::CastOptions { safe: false, ..Default::default() };
+            let strict = datafusion::arrow::compute::CastOptions { safe: false, ..Default::default() };
             let zoned = datafusion::arrow::compute::cast_with_options(
                 values,
                 &DataType::Timestamp(*unit, Some(zone.name().into())),

@@ -15,12 +15,7 @@ use crate::notes::Notes;
 use crate::types::fit::{self, Whose};
 use crate::types::{self, required};
 
-pub(super) fn as_declared(
-    entity: &Entity,
-    source: &Source,
-    rows: DataFrame,
-    notes: &Notes,
-) -> Result<DataFrame> {
+pub(super) fn as_declared(entity: &Entity, source: &Source, rows: DataFrame, notes: &Notes) -> Result<DataFrame> {
     let (wanted, stored) = (types::declared(entity.columns), rows.schema().fields().clone());
     let headers: Vec<_> = stored.iter().map(|field| field.name().clone()).collect();
     let lenient = source.on_malformed != OnMalformed::Fail;
@@ -35,12 +30,9 @@ pub(super) fn as_declared(
         fit::check(field.name(), from.data_type(), field.data_type(), Whose::Read)?;
         let (column, to) = (ident(from.name()), field.data_type().clone());
         let value = if lenient && *from.data_type() != returns {
-            kernel(
-                format!("{}or_null_{to}", fit::FUNCTION),
-                returns,
-                vec![column.clone()],
-                move |arrays| Ok(fit::each(&arrays[0], &to, Whose::Read)?.0),
-            )
+            kernel(format!("{}or_null_{to}", fit::FUNCTION), returns, vec![column.clone()], move |arrays| {
+                Ok(fit::each(&arrays[0], &to, Whose::Read)?.0)
+            })
         } else {
             fit::expr(column.clone(), from.data_type(), field, Whose::Read)
         };
@@ -51,9 +43,7 @@ pub(super) fn as_declared(
     if lenient && !found.is_empty() {
         let misfits = |values: &ArrayRef, field: &Field| {
             let misfits = fit::each(values, field.data_type(), Whose::Read)?.1.into_iter();
-            Ok(misfits
-                .map(|(row, error)| (row, format!("column `{}`: {error}", field.name())))
-                .collect())
+            Ok(misfits.map(|(row, error)| (row, format!("column `{}`: {error}", field.name()))).collect())
         };
         exprs.push(faults(UNREADABLE, source, found.clone(), found_fields.clone(), misfits));
     }
@@ -64,10 +54,7 @@ pub(super) fn as_declared(
             } else {
                 values.clone()
             };
-            Ok(required::lacking(&values, field)
-                .set_indices()
-                .map(|row| (row, fault::lacks(field.name())))
-                .collect())
+            Ok(required::lacking(&values, field).set_indices().map(|row| (row, fault::lacks(field.name()))).collect())
         };
         exprs.push(faults(INCOMPLETE, source, found, found_fields, lacking));
     }
@@ -90,9 +77,7 @@ fn faults(
                 let cells: Vec<_> = arrays
                     .iter()
                     .zip(&fields)
-                    .map(|(values, field)| {
-                        format!("{} = {}", field.name(), types::shown(values, row))
-                    })
+                    .map(|(values, field)| format!("{} = {}", field.name(), types::shown(values, row)))
                     .collect();
                 faults[row].get_or_insert_with(|| {
                     Fault { file: file.clone(), line: None, raw: cells.join(", "), error }.encode()

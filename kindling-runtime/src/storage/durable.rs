@@ -14,9 +14,8 @@ use bytes::Bytes;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{
-    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
-    ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
-    UploadPart,
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, PutMode,
+    PutMultipartOptions, PutOptions, PutPayload, PutResult, Result, UploadPart,
 };
 use futures::stream::BoxStream;
 use tempfile::NamedTempFile;
@@ -32,10 +31,7 @@ fn begin(location: &Path) -> io::Result<NamedTempFile> {
     let target = super::on_disk(location);
     let folder = target.parent().unwrap_or(&target);
     create_folder(folder)?;
-    tempfile::Builder::new()
-        .prefix("unfinished-")
-        .rand_bytes(12)
-        .make_in(folder, |path| File::create_new(path))
+    tempfile::Builder::new().prefix("unfinished-").rand_bytes(12).make_in(folder, |path| File::create_new(path))
 }
 
 fn create_folder(folder: &std::path::Path) -> io::Result<()> {
@@ -76,12 +72,7 @@ async fn blocking<T: Send + 'static>(
 
 #[async_trait]
 impl ObjectStore for Durable {
-    async fn put_opts(
-        &self,
-        location: &Path,
-        payload: PutPayload,
-        options: PutOptions,
-    ) -> Result<PutResult> {
+    async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         if matches!(options.mode, PutMode::Update(_)) {
             return self.0.put_opts(location, payload, options).await;
         }
@@ -93,11 +84,7 @@ impl ObjectStore for Durable {
         .await
     }
 
-    async fn put_multipart_opts(
-        &self,
-        location: &Path,
-        _: PutMultipartOptions,
-    ) -> Result<Box<dyn MultipartUpload>> {
+    async fn put_multipart_opts(&self, location: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
         let file = Arc::new(Mutex::new(Some(blocking(location.clone(), begin).await?)));
         Ok(Box::new(Upload { location: location.clone(), file, offset: 0 }))
     }
@@ -110,10 +97,7 @@ impl ObjectStore for Durable {
         self.0.get_ranges(location, ranges).await
     }
 
-    fn delete_stream(
-        &self,
-        locations: BoxStream<'static, Result<Path>>,
-    ) -> BoxStream<'static, Result<Path>> {
+    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
         self.0.delete_stream(locations)
     }
 
@@ -121,11 +105,7 @@ impl ObjectStore for Durable {
         self.0.list(prefix)
     }
 
-    fn list_with_offset(
-        &self,
-        prefix: Option<&Path>,
-        offset: &Path,
-    ) -> BoxStream<'static, Result<ObjectMeta>> {
+    fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
         self.0.list_with_offset(prefix, offset)
     }
 
@@ -166,10 +146,8 @@ impl MultipartUpload for Upload {
 
     async fn complete(&mut self) -> Result<PutResult> {
         let file = self.file.locked().take();
-        blocking(self.location.clone(), move |location| {
-            finish(file.ok_or(io::ErrorKind::BrokenPipe)?, location, true)
-        })
-        .await
+        blocking(self.location.clone(), move |location| finish(file.ok_or(io::ErrorKind::BrokenPipe)?, location, true))
+            .await
     }
 
     async fn abort(&mut self) -> Result<()> {

@@ -36,14 +36,11 @@ pub(crate) fn locate(location: &str) -> Result<Path> {
         Kind::Usage.error(format!("`{location}` cannot be used as a path: {problem}"))
     };
     let given = match Url::parse(location) {
-        Ok(url) if url.scheme() == "file" => {
-            url.to_file_path().map_err(|()| unusable(&"it is no local file"))?
-        }
+        Ok(url) if url.scheme() == "file" => url.to_file_path().map_err(|()| unusable(&"it is no local file"))?,
         Ok(url) if location.contains("://") => {
             let scheme = url.scheme();
-            return Err(Kind::Usage.error(format!(
-                "this version of Kindling reads and writes local paths only, not `{scheme}://`"
-            )));
+            return Err(Kind::Usage
+                .error(format!("this version of Kindling reads and writes local paths only, not `{scheme}://`")));
         }
         _ => PathBuf::from(location),
     };
@@ -67,15 +64,12 @@ pub(crate) fn on_disk(path: &Path) -> PathBuf {
 }
 
 pub(crate) fn folder_url(path: &Path) -> Result<Url> {
-    Url::from_directory_path(on_disk(path))
-        .map_err(|()| Error::msg(format!("`{path}` is not an absolute path")))
+    Url::from_directory_path(on_disk(path)).map_err(|()| Error::msg(format!("`{path}` is not an absolute path")))
 }
 
 /// A path as the user would type it from the current folder.
 pub(crate) fn shown(path: &Path) -> String {
     let path = on_disk(path);
-    let relative = std::env::current_dir()
-        .ok()
-        .and_then(|here| path.strip_prefix(here).ok().map(PathBuf::from));
+    let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok().map(PathBuf::from));
     relative.unwrap_or(path).display().to_string()
 }

@@ -6,9 +6,8 @@ use async_trait::async_trait;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{
-    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
-    ObjectStore, ObjectStoreExt, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult,
-    Result,
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt,
+    PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -26,27 +25,15 @@ pub(super) struct Overlay {
 impl Overlay {
     pub(super) fn new(real: Store) -> crate::Result<Self> {
         let folder = TempDir::with_prefix("kindling-")?;
-        Ok(Self {
-            real,
-            scratch: Arc::new(LocalFileSystem::new_with_prefix(&folder)?),
-            _folder: folder,
-        })
+        Ok(Self { real, scratch: Arc::new(LocalFileSystem::new_with_prefix(&folder)?), _folder: folder })
     }
 }
 
 #[async_trait]
 impl ObjectStore for Overlay {
-    async fn put_opts(
-        &self,
-        location: &Path,
-        payload: PutPayload,
-        options: PutOptions,
-    ) -> Result<PutResult> {
+    async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         if options.mode == PutMode::Create && self.real.head(location).await.is_ok() {
-            return Err(Error::AlreadyExists {
-                path: location.to_string(),
-                source: "it is in the warehouse".into(),
-            });
+            return Err(Error::AlreadyExists { path: location.to_string(), source: "it is in the warehouse".into() });
         }
         self.scratch.put_opts(location, payload, options).await
     }
@@ -66,10 +53,7 @@ impl ObjectStore for Overlay {
         }
     }
 
-    fn delete_stream(
-        &self,
-        locations: BoxStream<'static, Result<Path>>,
-    ) -> BoxStream<'static, Result<Path>> {
+    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
         self.scratch.delete_stream(locations)
     }
 

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array,
-};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::kernels::cmp::distinct;
 use datafusion::arrow::compute::{CastOptions, cast, cast_with_options, concat};
@@ -44,26 +42,20 @@ pub(crate) fn check(name: &str, from: &DataType, to: &DataType, whose: Whose) ->
                     Some(at) => check(&name, found[at].data_type(), field.data_type(), whose)?,
                     None if field.is_nullable() => {}
                     None => {
-                        return Err(Kind::Plan
-                            .error(format!("`{name}` is missing; add it, or make it an `Option`")));
+                        return Err(Kind::Plan.error(format!("`{name}` is missing; add it, or make it an `Option`")));
                     }
                 }
             }
             true
         }
         (stored, _) if to.is_nested() => stored == storable(to),
-        _ => {
-            family(from) == family(to)
-                || (family(from), family(to)) == (Some(Family::Date), Some(Family::Timestamp))
-        }
+        _ => family(from) == family(to) || (family(from), family(to)) == (Some(Family::Date), Some(Family::Timestamp)),
     };
     let (from, to) = (spelled(from), spelled(to));
     if suits {
         Ok(())
     } else {
-        Err(Kind::Plan.error(format!(
-            "`{name}` is {from} where {to} is declared; cast it, or declare it {from}"
-        )))
+        Err(Kind::Plan.error(format!("`{name}` is {from} where {to} is declared; cast it, or declare it {from}")))
     }
 }
 
@@ -74,27 +66,22 @@ fn holds_only_nulls(ty: &DataType) -> bool {
 fn item_type(list: &DataType) -> &DataType {
     use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
     match list {
-        List(item)
-        | LargeList(item)
-        | FixedSizeList(item, _)
-        | ListView(item)
-        | LargeListView(item) => item.data_type(),
+        List(item) | LargeList(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item) => {
+            item.data_type()
+        }
         other => other,
     }
 }
 
 /// A name without its case, spaces and punctuation, so that `Order ID` is `order_id`.
 pub(crate) fn loose(name: &str) -> String {
-    let letters: String =
-        name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    let letters: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
     if letters.is_empty() { name.trim().to_owned() } else { letters }
 }
 
 fn position(found: &Fields, field: &Field, whose: Whose) -> Option<usize> {
     let name = if whose == Whose::Read { header(field) } else { field.name() };
-    let near = || {
-        found.iter().position(|other| whose == Whose::Read && loose(other.name()) == loose(name))
-    };
+    let near = || found.iter().position(|other| whose == Whose::Read && loose(other.name()) == loose(name));
     found.iter().position(|other| other.name() == name).or_else(near)
 }
 
@@ -107,27 +94,19 @@ pub(crate) fn expr(value: Expr, from: &DataType, to: &Field, whose: Whose) -> Ex
     let name = format!("{FUNCTION}{}_{}", to.name(), spelled(&returns));
     let to = to.clone();
     kernel(name, returns, vec![value], move |arrays| {
-        array(&arrays[0], to.data_type(), whose)
-            .map_err(|error| error.within(format!("column `{}`", to.name())))
+        array(&arrays[0], to.data_type(), whose).map_err(|error| error.within(format!("column `{}`", to.name())))
     })
 }
 
 /// Fits each value that will go. The others become null, and are returned with their rows.
-pub(crate) fn each(
-    values: &ArrayRef,
-    to: &DataType,
-    whose: Whose,
-) -> Result<(ArrayRef, Vec<(usize, Error)>)> {
+pub(crate) fn each(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<(ArrayRef, Vec<(usize, Error)>)> {
     let error = match array(values, to, whose) {
         Ok(fitted) => return Ok((fitted, Vec::new())),
         Err(error) if values.is_empty() => return Err(error),
         Err(error) => error,
     };
     if values.len() == 1 {
-        return Ok((
-            new_null_array(&storable(to).map_or(DataType::Null, settled), 1),
-            vec![(0, error)],
-        ));
+        return Ok((new_null_array(&storable(to).map_or(DataType::Null, settled), 1), vec![(0, error)]));
     }
     let half = values.len() / 2;
     let (first, mut misfits) = each(&values.slice(0, half), to, whose)?;
@@ -146,11 +125,9 @@ pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<Ar
         (DataType::Struct(found), DataType::Struct(wanted), DataType::Struct(fields)) => {
             let record = values.as_struct();
             let (_, children) = record.flatten();
-            let columns = wanted.iter().zip(fields).map(|(field, stored)| {
-                match position(found, field, whose) {
-                    Some(at) => array(&children[at], field.data_type(), whose),
-                    None => Ok(new_null_array(stored.data_type(), values.len())),
-                }
+            let columns = wanted.iter().zip(fields).map(|(field, stored)| match position(found, field, whose) {
+                Some(at) => array(&children[at], field.data_type(), whose),
+                None => Ok(new_null_array(stored.data_type(), values.len())),
             });
             Ok(Arc::new(StructArray::try_new(
                 fields.clone(),
@@ -177,13 +154,7 @@ pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<Ar
                 .zip(pair)
                 .map(|(half, field)| array(half, field.data_type(), whose));
             let pairs = StructArray::try_new(pair.clone(), halves.collect::<Result<_>>()?, None)?;
-            Ok(Arc::new(MapArray::try_new(
-                entries.clone(),
-                map.offsets().clone(),
-                pairs,
-                map.nulls().cloned(),
-                false,
-            )?))
+            Ok(Arc::new(MapArray::try_new(entries.clone(), map.offsets().clone(), pairs, map.nulls().cloned(), false)?))
         }
         _ => scalars(values, &target, whose),
     }
@@ -191,26 +162,23 @@ pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<Ar
 
 fn scalars(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<ArrayRef> {
     let from = values.data_type();
-    let fitted =
-        cast_with_options(values, to, &CastOptions { safe: true, ..CastOptions::default() })?;
-    let misfit = |row: usize, why: &str| {
-        Kind::Refused.error(format!("{} {why} {}", shown(values, row), spelled(to)))
-    };
+    let fitted = cast_with_options(values, to, &CastOptions { safe: true, ..CastOptions::default() })?;
+    let misfit = |row: usize, why: &str| Kind::Refused.error(format!("{} {why} {}", shown(values, row), spelled(to)));
     if fitted.null_count() > values.logical_null_count()
-        && let Some(row) =
-            (0..values.len()).find(|&row| fitted.is_null(row) && values.is_valid(row))
+        && let Some(row) = (0..values.len()).find(|&row| fitted.is_null(row) && values.is_valid(row))
     {
         return Err(misfit(row, "does not fit in"));
     }
     if (from, to) == (&DataType::Float64, &DataType::Float32) {
-        let pairs =
-            values.as_primitive::<Float64Type>().iter().zip(fitted.as_primitive::<Float32Type>());
-        if let Some(row) = pairs.into_iter().position(|pair| matches!(pair, (Some(wide), Some(narrow)) if wide.is_finite() && narrow.is_infinite())) {
+        let pairs = values.as_primitive::<Float64Type>().iter().zip(fitted.as_primitive::<Float32Type>());
+        if let Some(row) = pairs
+            .into_iter()
+            .position(|pair| matches!(pair, (Some(wide), Some(narrow)) if wide.is_finite() && narrow.is_infinite()))
+        {
             return Err(misfit(row, "does not fit in"));
         }
     }
-    let must_be_exact =
-        to.is_integer() || (whose == Whose::Read && matches!(to, DataType::Decimal128(..)));
+    let must_be_exact = to.is_integer() || (whose == Whose::Read && matches!(to, DataType::Decimal128(..)));
     if must_be_exact
         && from.is_numeric()
         && !from.is_integer()
@@ -225,8 +193,5 @@ fn first_changed(values: &ArrayRef, fitted: &ArrayRef) -> Result<Option<usize>, 
     let back = cast(fitted, values.data_type())?;
     let changed = distinct(values, &back)?;
     // Arrow's comparison tells -0.0 from 0.0.
-    Ok(changed
-        .values()
-        .set_indices()
-        .find(|&row| !matches!(shown(values, row).as_str(), "-0.0" | "-0")))
+    Ok(changed.values().set_indices().find(|&row| !matches!(shown(values, row).as_str(), "-0.0" | "-0")))
 }

@@ -12,9 +12,7 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use datafusion::arrow::array::{Array, RecordBatch};
-use datafusion::arrow::datatypes::{
-    DataType, Field, FieldRef, Fields, Schema, SchemaRef, TimeUnit,
-};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
 use kindling_core::schema::{Column, Family, Origin, Type};
@@ -46,8 +44,7 @@ pub(crate) fn declared(columns: &[Column]) -> Fields {
             Origin::Named(header) => (HEADER.to_owned(), header.to_owned()),
             Origin::File => (FROM_PATH.to_owned(), String::new()),
         };
-        Field::new(column.name, declared_type(column.ty), column.optional)
-            .with_metadata(HashMap::from([origin]))
+        Field::new(column.name, declared_type(column.ty), column.optional).with_metadata(HashMap::from([origin]))
     };
     columns.iter().map(field).collect()
 }
@@ -86,9 +83,7 @@ pub(crate) fn holds_path(field: &Field) -> bool {
 /// `Null` stays, so that a caller can give such a column the type it has elsewhere.
 pub(crate) fn storable(ty: &DataType) -> Option<DataType> {
     use DataType::*;
-    let nested = |field: &FieldRef| {
-        Some(Field::new(field.name(), settled(storable(field.data_type())?), true))
-    };
+    let nested = |field: &FieldRef| Some(Field::new(field.name(), settled(storable(field.data_type())?), true));
     Some(match ty {
         Null | Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 => ty.clone(),
         // Delta would take an unsigned integer for the signed one of the same width.
@@ -107,14 +102,10 @@ pub(crate) fn storable(ty: &DataType) -> Option<DataType> {
         Date32 | Date64 => Date32,
         Timestamp(..) => timestamp(),
         Dictionary(_, values) => storable(values)?,
-        List(item)
-        | LargeList(item)
-        | FixedSizeList(item, _)
-        | ListView(item)
-        | LargeListView(item) => list_of(nested(item)?.data_type().clone(), true),
-        Struct(fields) if !fields.is_empty() => {
-            Struct(fields.iter().map(nested).collect::<Option<_>>()?)
+        List(item) | LargeList(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item) => {
+            list_of(nested(item)?.data_type().clone(), true)
         }
+        Struct(fields) if !fields.is_empty() => Struct(fields.iter().map(nested).collect::<Option<_>>()?),
         Map(entries, _) => {
             let Struct(pair) = entries.data_type() else { return None };
             let key = nested(pair.first()?)?.with_name("key").with_nullable(false);
@@ -133,7 +124,9 @@ pub(crate) fn settled(ty: DataType) -> DataType {
 pub(crate) fn storable_field(field: &Field) -> Result<Field> {
     let (name, ty) = (field.name(), field.data_type());
     let stored = storable(ty).ok_or_else(|| {
-        Kind::Plan.error(format!("`{name}` is of type {ty}, which a Delta table cannot store; cast it to a number or to text"))
+        Kind::Plan.error(format!(
+            "`{name}` is of type {ty}, which a Delta table cannot store; cast it to a number or to text"
+        ))
     })?;
     Ok(Field::new(name, stored, true))
 }
@@ -168,15 +161,11 @@ pub(crate) fn spelled(ty: &DataType) -> String {
         Some(DataType::Decimal128(precision, scale)) => format!("Decimal<{precision}, {scale}>"),
         Some(DataType::List(item)) => format!("Vec<{}>", spelled(item.data_type())),
         Some(DataType::Struct(fields)) => {
-            let fields: Vec<_> = fields
-                .iter()
-                .map(|field| format!("{}: {}", field.name(), spelled(field.data_type())))
-                .collect();
+            let fields: Vec<_> =
+                fields.iter().map(|field| format!("{}: {}", field.name(), spelled(field.data_type()))).collect();
             format!("{{ {} }}", fields.join(", "))
         }
-        Some(number) if number.is_numeric() => {
-            number.to_string().replace("Int", "i").replace("Float", "f")
-        }
+        Some(number) if number.is_numeric() => number.to_string().replace("Int", "i").replace("Float", "f"),
         _ => ty.to_string(),
     }
 }
@@ -184,16 +173,12 @@ pub(crate) fn spelled(ty: &DataType) -> String {
 /// A value for a message, cut short if it is long.
 pub(crate) fn shown(array: &dyn Array, row: usize) -> String {
     let options = FormatOptions::new().with_null("null");
-    let text = ArrayFormatter::try_new(array, &options)
-        .and_then(|formatter| formatter.value(row).try_to_string());
+    let text = ArrayFormatter::try_new(array, &options).and_then(|formatter| formatter.value(row).try_to_string());
     abridged(&text.unwrap_or_else(|_| "?".into()))
 }
 
 pub(crate) fn abridged(text: &str) -> String {
-    let kept = text
-        .chars()
-        .take(80)
-        .flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] });
+    let kept = text.chars().take(80).flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] });
     kept.chain(text.chars().nth(80).map(|_| '…')).collect()
 }
 
@@ -201,8 +186,6 @@ pub(crate) fn abridged(text: &str) -> String {
 pub(crate) fn shown_row(batch: &RecordBatch, row: usize) -> String {
     let fields = batch.schema_ref().fields().iter().zip(batch.columns());
     let visible = fields.filter(|(field, _)| !crate::engine::is_internal(field.name()));
-    let cells: Vec<_> = visible
-        .map(|(field, column)| format!("{} = {}", field.name(), shown(column, row)))
-        .collect();
+    let cells: Vec<_> = visible.map(|(field, column)| format!("{} = {}", field.name(), shown(column, row))).collect();
     cells.join(", ")
 }

@@ -26,9 +26,7 @@ fn children(field: &Field) -> &[FieldRef] {
 pub(crate) fn lacking(values: &dyn Array, field: &Field) -> BooleanBuffer {
     let mut inside = BooleanBuffer::new_unset(values.len());
     for child in children(field).iter().filter(|child| demands(child)) {
-        if let Some(column) =
-            values.as_struct_opt().and_then(|record| record.column_by_name(child.name()))
-        {
+        if let Some(column) = values.as_struct_opt().and_then(|record| record.column_by_name(child.name())) {
             inside = &inside | &lacking(column, child);
         } else if let Some(list) = values.as_list_opt::<i32>() {
             let (items, offsets) = (lacking(list.values(), child), list.offsets());

@@ -26,34 +26,25 @@ pub(crate) fn conform(rows: DataFrame, entity: &Entity, step: Step) -> Result<Da
         let found = rows.schema().columns().into_iter().zip(rows.schema().fields());
         let found: Vec<_> = found.filter(|(column, _)| !is_internal(&column.name)).collect();
         let mut wanted: Vec<Field> = declared.iter().map(|field| field.as_ref().clone()).collect();
-        for (column, field) in
-            found.iter().filter(|(column, _)| declared.find(&column.name).is_none())
-        {
+        for (column, field) in found.iter().filter(|(column, _)| declared.find(&column.name).is_none()) {
             if declared.is_empty() || step == Step::Final || column.name.starts_with('_') {
                 // A view is not stored, and an interceptor may yet cast what could not be.
                 let stored = step == Step::Final && entity.is_table();
-                wanted.push(if stored {
-                    types::storable_field(field)?
-                } else {
-                    field.as_ref().clone()
-                });
+                wanted.push(if stored { types::storable_field(field)? } else { field.as_ref().clone() });
             }
         }
         let mut exprs = Vec::new();
         for (at, field) in wanted.iter().enumerate() {
             let name = field.name();
             let mut namesakes = found.iter().filter(|(column, _)| column.name == *name);
-            let twin = wanted[..at].iter().any(|other| {
-                entity.is_table() && other.name().to_lowercase() == name.to_lowercase()
-            });
+            let twin = wanted[..at]
+                .iter()
+                .any(|other| entity.is_table() && other.name().to_lowercase() == name.to_lowercase());
             let (column, from) = match (namesakes.next(), namesakes.next()) {
-                (Some((column, from)), None) if !twin => {
-                    (Expr::Column(column.clone()), from.data_type())
-                }
+                (Some((column, from)), None) if !twin => (Expr::Column(column.clone()), from.data_type()),
                 (Some(_), _) => {
-                    return Err(Kind::Plan.error(format!(
-                        "the result has two columns named `{name}`; select one, or rename the other"
-                    )));
+                    return Err(Kind::Plan
+                        .error(format!("the result has two columns named `{name}`; select one, or rename the other")));
                 }
                 (None, _) if step == Step::Returned => continue,
                 (None, _) => {
@@ -65,12 +56,8 @@ pub(crate) fn conform(rows: DataFrame, entity: &Entity, step: Step) -> Result<Da
             if is_declared {
                 fit::check(name, from, field.data_type(), Whose::Computed)?;
             }
-            let stays =
-                !is_declared && (from == field.data_type() || *field.data_type() == DataType::Null);
-            exprs.push(
-                if stays { column } else { fit::expr(column, from, field, Whose::Computed) }
-                    .alias(name),
-            );
+            let stays = !is_declared && (from == field.data_type() || *field.data_type() == DataType::Null);
+            exprs.push(if stays { column } else { fit::expr(column, from, field, Whose::Computed) }.alias(name));
         }
         if exprs.is_empty() && step == Step::Final {
             return Err(Kind::Plan.error("the result has no columns"));

@@ -24,14 +24,9 @@ pub(crate) fn layout(entity: &Entity, stored: Option<Layout>, new: &Fields) -> R
             "",
             &mut added,
         )?;
-        for key in entity.merge_columns.iter().chain(&entity.sequence_by).chain(&partition_columns)
-        {
+        for key in entity.merge_columns.iter().chain(&entity.sequence_by).chain(&partition_columns) {
             let (_, field) = new.fields().find(key).ok_or_else(|| {
-                Kind::Plan.error(unknown(
-                    "key column",
-                    key,
-                    new.fields().iter().map(|field| field.name()),
-                ))
+                Kind::Plan.error(unknown("key column", key, new.fields().iter().map(|field| field.name())))
             })?;
             if field.data_type().is_nested()
                 || (*field.data_type() == DataType::Binary && partition_columns.contains(key))
@@ -43,9 +38,7 @@ pub(crate) fn layout(entity: &Entity, stored: Option<Layout>, new: &Fields) -> R
             }
         }
         if partition_columns.len() == fields.len() {
-            return Err(Kind::Plan.error(
-                "every column is a partition column; at least one must be left for the files",
-            ));
+            return Err(Kind::Plan.error("every column is a partition column; at least one must be left for the files"));
         }
         match stored {
             Some(stored) if stored.partition_columns != partition_columns => Err(Kind::Refused.error(format!(
@@ -64,22 +57,14 @@ pub(crate) fn layout(entity: &Entity, stored: Option<Layout>, new: &Fields) -> R
 }
 
 /// The stored fields, and after them the new ones, whose names go into `added`.
-pub(crate) fn widen(
-    stored: &Fields,
-    new: &Fields,
-    prefix: &str,
-    added: &mut Vec<String>,
-) -> Result<Fields> {
+pub(crate) fn widen(stored: &Fields, new: &Fields, prefix: &str, added: &mut Vec<String>) -> Result<Fields> {
     let mut fields = stored.to_vec();
     for field in new {
         let name = format!("{prefix}{}", field.name());
-        match stored.iter().position(|old| old.name().to_lowercase() == field.name().to_lowercase())
-        {
+        match stored.iter().position(|old| old.name().to_lowercase() == field.name().to_lowercase()) {
             Some(at) if stored[at].name() != field.name() => {
-                return Err(Kind::Refused.error(format!(
-                    "`{name}` is stored as `{}`; name it so, or {REBUILD}",
-                    stored[at].name()
-                )));
+                return Err(Kind::Refused
+                    .error(format!("`{name}` is stored as `{}`; name it so, or {REBUILD}", stored[at].name())));
             }
             Some(at) => {
                 fields[at] = Arc::new(Field::new(
@@ -89,11 +74,7 @@ pub(crate) fn widen(
                 ))
             }
             None => {
-                fields.push(Arc::new(Field::new(
-                    field.name(),
-                    settled(field.data_type().clone()),
-                    true,
-                )));
+                fields.push(Arc::new(Field::new(field.name(), settled(field.data_type().clone()), true)));
                 added.push(name);
             }
         }
@@ -101,35 +82,26 @@ pub(crate) fn widen(
     Ok(fields.into())
 }
 
-fn widen_type(
-    stored: &DataType,
-    new: &DataType,
-    name: &str,
-    added: &mut Vec<String>,
-) -> Result<DataType> {
+fn widen_type(stored: &DataType, new: &DataType, name: &str, added: &mut Vec<String>) -> Result<DataType> {
     use DataType::{Decimal128, Float32, Float64, List, Null, Struct};
     match (stored, new) {
-        (Struct(stored), Struct(new)) => {
-            Ok(Struct(widen(stored, new, &format!("{name}."), added)?))
-        }
+        (Struct(stored), Struct(new)) => Ok(Struct(widen(stored, new, &format!("{name}."), added)?)),
         (List(stored), List(new)) => {
             Ok(types::list_of(widen_type(stored.data_type(), new.data_type(), name, added)?, true))
         }
         // Each value of a narrower type is also one of the stored type.
         (_, Null) | (Float64, Float32) => Ok(stored.clone()),
-        (Decimal128(room, scale), Decimal128(digits, same)) if scale == same && digits <= room => {
-            Ok(stored.clone())
-        }
+        (Decimal128(room, scale), Decimal128(digits, same)) if scale == same && digits <= room => Ok(stored.clone()),
         _ if stored == new
-            || (stored.is_integer()
-                && new.is_integer()
-                && new.primitive_width() < stored.primitive_width()) =>
+            || (stored.is_integer() && new.is_integer() && new.primitive_width() < stored.primitive_width()) =>
         {
             Ok(stored.clone())
         }
         _ => {
             let (stored, new) = (spelled(stored), spelled(new));
-            Err(Kind::Refused.error(format!("`{name}` is stored as {stored}, and the new rows have {new}; cast it to {stored}, or {REBUILD}")))
+            Err(Kind::Refused.error(format!(
+                "`{name}` is stored as {stored}, and the new rows have {new}; cast it to {stored}, or {REBUILD}"
+            )))
         }
     }
 }

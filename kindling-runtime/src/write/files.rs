@@ -46,23 +46,12 @@ impl Stage {
         self.write_partitions(rows.execute_stream_partitioned().await?, key).await
     }
 
-    async fn write_partitions(
-        &self,
-        partitions: Vec<SendableRecordBatchStream>,
-        key: &[String],
-    ) -> Result<Staged> {
+    async fn write_partitions(&self, partitions: Vec<SendableRecordBatchStream>, key: &[String]) -> Result<Staged> {
         let (mut tasks, failed) = (JoinSet::new(), CancellationToken::new());
         for (at, batches) in partitions.into_iter().enumerate() {
-            let (stage, order, failed) =
-                (self.clone(), KeyOrder::new(&self.layout.schema, key)?, failed.clone());
+            let (stage, order, failed) = (self.clone(), KeyOrder::new(&self.layout.schema, key)?, failed.clone());
             tasks.spawn(async move {
-                (
-                    at,
-                    stage
-                        .write_partition(batches, order, &failed)
-                        .await
-                        .inspect_err(|_| failed.cancel()),
-                )
+                (at, stage.write_partition(batches, order, &failed).await.inspect_err(|_| failed.cancel()))
             });
         }
         let mut parts = tasks.join_all().await;
@@ -95,13 +84,11 @@ impl Stage {
         order: KeyOrder,
         failed: &CancellationToken,
     ) -> Result<Part> {
-        let (mut part, mut writer) =
-            (Part { files: Vec::new(), held: Vec::new(), rows: 0, order }, None);
+        let (mut part, mut writer) = (Part { files: Vec::new(), held: Vec::new(), rows: 0, order }, None);
         let written = guarded(async {
             let mut held_bytes = 0;
             while let Some(Some(batch)) = failed.run_until_cancelled(batches.next()).await {
-                let batch =
-                    RecordBatch::try_new(self.layout.schema.clone(), batch?.columns().to_vec())?;
+                let batch = RecordBatch::try_new(self.layout.schema.clone(), batch?.columns().to_vec())?;
                 if batch.num_rows() == 0 {
                     continue;
                 }
@@ -129,11 +116,8 @@ impl Stage {
     /// Closes the writer even if `written` is an error, since only then does it name its files.
     async fn close(&self, writer: DeltaWriter, written: Result<()>) -> Result<Vec<Add>> {
         let files = guarded(async { Ok(writer.close().await?) }).await;
-        self.litter
-            .note(files.iter().flatten().filter_map(|file| self.table.locate(&file.path).ok()));
-        written.and(
-            files.map_err(|error: Error| error.within(format!("cannot write to {}", self.table))),
-        )
+        self.litter.note(files.iter().flatten().filter_map(|file| self.table.locate(&file.path).ok()));
+        written.and(files.map_err(|error: Error| error.within(format!("cannot write to {}", self.table))))
     }
 
     fn writer(&self, first: &[RecordBatch]) -> DeltaWriter {
@@ -142,22 +126,14 @@ impl Stage {
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
         if let Some(sample) = first.iter().max_by_key(|batch| batch.num_rows()) {
-            for (field, _) in self
-                .layout
-                .schema
-                .fields()
-                .iter()
-                .zip(sample.columns())
-                .filter(|(_, values)| seldom_repeats(values))
+            for (field, _) in
+                self.layout.schema.fields().iter().zip(sample.columns()).filter(|(_, values)| seldom_repeats(values))
             {
-                properties = properties.set_column_dictionary_enabled(
-                    ColumnPath::new(vec![field.name().clone()]),
-                    false,
-                );
+                properties =
+                    properties.set_column_dictionary_enabled(ColumnPath::new(vec![field.name().clone()]), false);
             }
         }
-        let config =
-            self.table.state().map(|state| state.table_config().clone()).unwrap_or_default();
+        let config = self.table.state().map(|state| state.table_config().clone()).unwrap_or_default();
         let config = WriterConfig::new(
             Arc::clone(&self.layout.schema),
             self.layout.partition_columns.clone(),
@@ -172,10 +148,7 @@ impl Stage {
 
     /// The size that files are written to.
     pub(crate) fn file_bytes(&self) -> u64 {
-        self.table
-            .state()
-            .and_then(|state| state.table_config().target_file_size)
-            .map_or(FILE_BYTES, u64::from)
+        self.table.state().and_then(|state| state.table_config().target_file_size).map_or(FILE_BYTES, u64::from)
     }
 }
 
@@ -197,6 +170,5 @@ fn seldom_repeats(values: &ArrayRef) -> bool {
             .ok()?;
         Some(rows.iter().collect::<HashSet<_>>().len())
     };
-    !values.data_type().is_nested()
-        && distinct().is_some_and(|distinct| distinct * 2 > sample.len())
+    !values.data_type().is_nested() && distinct().is_some_and(|distinct| distinct * 2 > sample.len())
 }

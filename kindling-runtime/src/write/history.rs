@@ -19,11 +19,7 @@ const TO: &str = "_valid_to";
 const CURRENT: &str = "_is_current";
 
 /// Makes each row a current version, valid from its sequence value or else from `now`.
-pub(crate) fn with_periods(
-    rows: DataFrame,
-    entity: &Entity,
-    now: DateTime<Utc>,
-) -> Result<DataFrame> {
+pub(crate) fn with_periods(rows: DataFrame, entity: &Entity, now: DateTime<Utc>) -> Result<DataFrame> {
     let (from, ty) = match &entity.sequence_by {
         Some(sequence) => (ident(sequence), frames::type_of(&rows, sequence)?.clone()),
         None => (lit(stamp(now)), crate::types::timestamp()),
@@ -46,55 +42,31 @@ pub(super) async fn extend(stage: &Stage, staged: Staged, how: &Reconcile<'_>) -
 
     let same = keys::content(stage, how.entity).into_iter().filter(|column| !key.contains(column));
     let same = same
-        .map(|column| {
-            binary_expr(ident(&column), Operator::IsNotDistinctFrom, ident(frames::other(&column)))
-        })
+        .map(|column| binary_expr(ident(&column), Operator::IsNotDistinctFrom, ident(frames::other(&column))))
         .reduce(Expr::and);
-    let mut changed = merge::without_matches(
-        stage,
-        staged.files,
-        stored.clone().filter(ident(CURRENT))?,
-        key,
-        same,
-    )
-    .await?;
+    let mut changed =
+        merge::without_matches(stage, staged.files, stored.clone().filter(ident(CURRENT))?, key, same).await?;
     if how.replayed {
         changed = merge::without_matches(stage, changed, stored.clone(), &version, None).await?;
     }
     let changed = stage.scan(&changed).await?;
 
     if let Some(stale) = &how.stale {
-        let keys = frames::matching(
-            stored.clone(),
-            JoinType::LeftSemi,
-            stale.keys.clone(),
-            &stale.columns,
-            None,
-        )?;
-        let gone = frames::matching(
-            frames::project(keys, frames::idents(key))?,
-            JoinType::LeftAnti,
-            arrived,
-            key,
-            None,
-        )?;
+        let keys = frames::matching(stored.clone(), JoinType::LeftSemi, stale.keys.clone(), &stale.columns, None)?;
+        let gone =
+            frames::matching(frames::project(keys, frames::idents(key))?, JoinType::LeftAnti, arrived, key, None)?;
         // A sequence of numbers has no value for "now", so there the last period is left empty.
         let ty = stage.layout.schema.field_with_name(FROM)?.data_type().clone();
-        let end = if ty.is_temporal() {
-            greatest(vec![ident(FROM), cast(lit(stamp(how.now)), ty)])
-        } else {
-            ident(FROM)
-        };
+        let end =
+            if ty.is_temporal() { greatest(vec![ident(FROM), cast(lit(stamp(how.now)), ty)]) } else { ident(FROM) };
         let closed = frames::matching(stored.clone(), JoinType::LeftSemi, gone.clone(), key, None)?;
-        let closed =
-            frames::with_columns(closed, vec![(TO.into(), coalesce(vec![ident(TO), end]))])?;
+        let closed = frames::with_columns(closed, vec![(TO.into(), coalesce(vec![ident(TO), end]))])?;
         let closed = frames::arrange(closed, stage.layout.schema.fields())?;
         stored = frames::matching(stored, JoinType::LeftAnti, gone, key, None)?.union(closed)?;
     }
 
     let next = internal("next");
-    let versions = frames::matching(stored, JoinType::LeftAnti, changed.clone(), &version, None)?
-        .union(changed)?;
+    let versions = frames::matching(stored, JoinType::LeftAnti, changed.clone(), &version, None)?.union(changed)?;
     let following = lead(ident(FROM), Some(1), None)
         .partition_by(frames::idents(key))
         .order_by(vec![ident(FROM).sort(true, true)])
@@ -102,10 +74,7 @@ pub(super) async fn extend(stage: &Stage, staged: Staged, how: &Reconcile<'_>) -
     let versions = versions.window(vec![following.alias(&next)])?;
     // `least` passes over nulls: a period ends at the next version, or earlier if the key was deleted.
     let end = least(vec![ident(TO), ident(next)]);
-    let versions = frames::with_columns(
-        versions,
-        vec![(TO.into(), end.clone()), (CURRENT.into(), end.is_null())],
-    )?;
+    let versions = frames::with_columns(versions, vec![(TO.into(), end.clone()), (CURRENT.into(), end.is_null())])?;
     let added = stage.write(versions.sort_by(frames::idents(&version))?, &[]).await?.files;
     Ok(Swap { removed: touched, added })
 }

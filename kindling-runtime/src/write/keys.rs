@@ -11,25 +11,16 @@ use crate::error::{Kind, Result};
 use crate::types;
 
 /// No two of the returned rows agree on `identity`.
-pub(super) async fn settle(
-    stage: &Stage,
-    staged: Staged,
-    entity: &Entity,
-    identity: &[String],
-) -> Result<Staged> {
+pub(super) async fn settle(stage: &Stage, staged: Staged, entity: &Entity, identity: &[String]) -> Result<Staged> {
     if repeated(stage, &staged, identity).await?.is_none() {
         return Ok(staged);
     }
     let mut rows = stage.scan(&staged.files).await?;
     let all = frames::columns(&rows);
-    if let Some(sequence) =
-        entity.sequence_by.as_ref().filter(|sequence| !identity.contains(sequence))
-    {
+    if let Some(sequence) = entity.sequence_by.as_ref().filter(|sequence| !identity.contains(sequence)) {
         let place = internal("rank");
-        let ranked = rank()
-            .partition_by(frames::idents(identity))
-            .order_by(vec![ident(sequence).sort(false, false)])
-            .build()?;
+        let ranked =
+            rank().partition_by(frames::idents(identity)).order_by(vec![ident(sequence).sort(false, false)]).build()?;
         rows = rows.window(vec![ranked.alias(&place)])?.filter(ident(place).eq(lit(1_u64)))?;
     }
     let rows = rows.distinct_on(frames::idents(&content(stage, entity)), all, None)?;
@@ -39,9 +30,7 @@ pub(super) async fn settle(
         Some(sequence) => {
             format!("and with the same `{sequence}`; choose a `sequence_by` that tells them apart")
         }
-        None => {
-            "in one batch; add `sequence_by = <column>` to the entity to keep the newest".into()
-        }
+        None => "in one batch; add `sequence_by = <column>` to the entity to keep the newest".into(),
     };
     Err(Kind::Refused.error(format!(
         "{}: different rows have the key {key} {ways_out}, keep one in the pipe, or set them aside with #[validate(unique = [{}], on = output, on_fail = quarantine)]",
@@ -52,9 +41,7 @@ pub(super) async fn settle(
 
 /// The columns that tell whether two rows are the same. Those that start with `_` do not, unless they are keys.
 pub(super) fn content(stage: &Stage, entity: &Entity) -> Vec<String> {
-    let is_key = |name: &String| {
-        entity.merge_columns.iter().chain(&entity.sequence_by).any(|key| key == name)
-    };
+    let is_key = |name: &String| entity.merge_columns.iter().chain(&entity.sequence_by).any(|key| key == name);
     stage
         .layout
         .schema
@@ -71,10 +58,8 @@ async fn repeated(stage: &Stage, staged: &Staged, identity: &[String]) -> Result
         return Ok(None);
     }
     let copies = internal("copies");
-    let counts = stage
-        .scan(&staged.files)
-        .await?
-        .aggregate(frames::idents(identity), vec![count(lit(1)).alias(&copies)])?;
+    let counts =
+        stage.scan(&staged.files).await?.aggregate(frames::idents(identity), vec![count(lit(1)).alias(&copies)])?;
     let first = frames::first_row(counts.filter(ident(copies).gt(lit(1_i64)))?).await?;
     Ok(first.map(|row| format!("({})", types::shown_row(&row, 0))))
 }

@@ -18,8 +18,7 @@ pub(super) async fn merge(stage: &Stage, staged: Staged, how: &Reconcile<'_>) ->
     }
     let mut stored = stage.scan(&touched).await?;
     if let Some(stale) = &how.stale {
-        stored =
-            frames::matching(stored, JoinType::LeftAnti, stale.keys.clone(), &stale.columns, None)?;
+        stored = frames::matching(stored, JoinType::LeftAnti, stale.keys.clone(), &stale.columns, None)?;
     }
     let mut added = staged.files;
     if let Some(sequence) = &how.entity.sequence_by {
@@ -28,12 +27,7 @@ pub(super) async fn merge(stage: &Stage, staged: Staged, how: &Reconcile<'_>) ->
         added = without_matches(stage, added, stored.clone(), key, Some(loses)).await?;
     }
     let winners = frames::project(stage.scan(&added).await?, frames::idents(key))?;
-    added.extend(
-        stage
-            .write(frames::matching(stored, JoinType::LeftAnti, winners, key, None)?, &[])
-            .await?
-            .files,
-    );
+    added.extend(stage.write(frames::matching(stored, JoinType::LeftAnti, winners, key, None)?, &[]).await?.files);
     Ok(Swap { removed: touched, added })
 }
 
@@ -57,13 +51,9 @@ pub(super) async fn without_matches(
     filter: Option<Expr>,
 ) -> Result<Vec<Add>> {
     let new = stage.scan(&staged).await?;
-    let matched =
-        frames::matching(new.clone(), JoinType::LeftSemi, stored.clone(), key, filter.clone())?;
+    let matched = frames::matching(new.clone(), JoinType::LeftSemi, stored.clone(), key, filter.clone())?;
     if frames::first_row(frames::project(matched, frames::idents(key))?).await?.is_none() {
         return Ok(staged);
     }
-    Ok(stage
-        .write(frames::matching(new, JoinType::LeftAnti, stored, key, filter)?, &[])
-        .await?
-        .files)
+    Ok(stage.write(frames::matching(new, JoinType::LeftAnti, stored, key, filter)?, &[]).await?.files)
 }

@@ -88,11 +88,7 @@ impl Stage {
         self.table.scan(&self.session, &self.layout, files.to_vec()).await
     }
 
-    pub(crate) async fn reconcile(
-        &self,
-        mut staged: Staged,
-        mut how: Reconcile<'_>,
-    ) -> Result<Swap> {
+    pub(crate) async fn reconcile(&self, mut staged: Staged, mut how: Reconcile<'_>) -> Result<Swap> {
         if let Some(Stale { columns, keys }) = &mut how.stale {
             let fields = columns
                 .iter()
@@ -109,10 +105,9 @@ impl Stage {
             Write::Merge => merge::merge(self, staged, &how).await,
             Write::Insert => merge::insert(self, staged, &how).await,
             Write::History => history::extend(self, staged, &how).await,
-            Write::ReplacePartitions => Ok(Swap {
-                removed: self.same_partitions(&staged.files, &how).await?,
-                added: staged.files,
-            }),
+            Write::ReplacePartitions => {
+                Ok(Swap { removed: self.same_partitions(&staged.files, &how).await?, added: staged.files })
+            }
             Write::Replace | Write::Append => Ok(Swap { removed: Vec::new(), added: staged.files }),
         }
     }
@@ -120,13 +115,7 @@ impl Stage {
     /// The columns that no two rows of one batch may share.
     pub(crate) fn identity(entity: &Entity, write: Write) -> Vec<String> {
         let version = entity.sequence_by.iter().filter(|_| write == Write::History);
-        entity
-            .merge_columns
-            .iter()
-            .filter(|_| write != Write::Append)
-            .chain(version)
-            .cloned()
-            .collect()
+        entity.merge_columns.iter().filter(|_| write != Write::Append).chain(version).cloned().collect()
     }
 
     /// The files of the base that lie in a staged or a stale partition.
@@ -137,23 +126,15 @@ impl Stage {
             .map(|column| Ok(self.layout.schema.field_with_name(column)?.data_type()))
             .collect::<Result<Vec<_>>>()?;
         // Values are compared, since two writers may spell one differently.
-        let converter =
-            RowConverter::new(types.iter().map(|ty| SortField::new((*ty).clone())).collect())?;
+        let converter = RowConverter::new(types.iter().map(|ty| SortField::new((*ty).clone())).collect())?;
         let partitions = |files: &[Add]| -> Result<_> {
-            let values = columns
-                .iter()
-                .zip(&types)
-                .map(|(column, ty)| stats::partition_values(files, column, ty));
+            let values = columns.iter().zip(&types).map(|(column, ty)| stats::partition_values(files, column, ty));
             Ok(converter.convert_columns(&values.collect::<Result<Vec<_>>>()?)?)
         };
         let mut replaced: BTreeSet<_> = partitions(staged)?.iter().map(|row| row.owned()).collect();
         if let Some(stale) = &how.stale {
-            for batch in
-                frames::project(stale.keys.clone(), frames::idents(columns))?.collect().await?
-            {
-                replaced.extend(
-                    converter.convert_columns(batch.columns())?.iter().map(|row| row.owned()),
-                );
+            for batch in frames::project(stale.keys.clone(), frames::idents(columns))?.collect().await? {
+                replaced.extend(converter.convert_columns(batch.columns())?.iter().map(|row| row.owned()));
             }
         }
         let stored = partitions(how.base)?;
@@ -185,8 +166,6 @@ impl Litter {
     /// Deletes the files. Whatever will not go is left for `maintain`.
     pub(crate) async fn sweep(&self, store: &Store) {
         let paths = std::mem::take(&mut *self.0.locked());
-        futures::stream::iter(paths)
-            .for_each_concurrent(16, |path| async move { _ = store.delete(&path).await })
-            .await;
+        futures::stream::iter(paths).for_each_concurrent(16, |path| async move { _ = store.delete(&path).await }).await;
     }
 }

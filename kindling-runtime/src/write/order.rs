@@ -23,13 +23,9 @@ pub(super) struct KeyOrder {
 
 impl KeyOrder {
     pub(super) fn new(schema: &Schema, key: &[String]) -> Result<Self> {
-        let columns =
-            key.iter().map(|column| schema.index_of(column)).collect::<Result<Vec<_>, _>>()?;
+        let columns = key.iter().map(|column| schema.index_of(column)).collect::<Result<Vec<_>, _>>()?;
         let converter = RowConverter::new(
-            columns
-                .iter()
-                .map(|&at| SortField::new(schema.field(at).data_type().clone()))
-                .collect(),
+            columns.iter().map(|&at| SortField::new(schema.field(at).data_type().clone())).collect(),
         )?;
         Ok(Self { runs: (!columns.is_empty()).then(Vec::new), columns, converter })
     }
@@ -45,29 +41,20 @@ impl KeyOrder {
             rises = lt(&before, &after)?.values() | &(eq(&before, &after)?.values() & &rises);
         }
         let breaks = !&rises;
-        if runs.len() + breaks.count_set_bits() > MOST_RUNS
-            || key.iter().any(|column| column.null_count() > 0)
-        {
+        if runs.len() + breaks.count_set_bits() > MOST_RUNS || key.iter().any(|column| column.null_count() > 0) {
             self.runs = None;
             return Ok(());
         }
         let inner = breaks.set_indices().flat_map(|last| [last, last + 1]);
-        let ends: UInt32Array =
-            std::iter::once(0).chain(inner).chain([steps]).map(|row| row as u32).collect();
-        let ends =
-            key.iter().map(|column| take(column, &ends, None)).collect::<Result<Vec<_>, _>>()?;
+        let ends: UInt32Array = std::iter::once(0).chain(inner).chain([steps]).map(|row| row as u32).collect();
+        let ends = key.iter().map(|column| take(column, &ends, None)).collect::<Result<Vec<_>, _>>()?;
         let ends = self.converter.convert_columns(&ends)?;
-        runs.extend(
-            (0..ends.num_rows())
-                .step_by(2)
-                .map(|at| (ends.row(at).owned(), ends.row(at + 1).owned())),
-        );
+        runs.extend((0..ends.num_rows()).step_by(2).map(|at| (ends.row(at).owned(), ends.row(at + 1).owned())));
         Ok(())
     }
 
     pub(super) fn all_distinct(orders: Vec<Self>) -> bool {
-        let Some(runs) = orders.into_iter().map(|order| order.runs).collect::<Option<Vec<_>>>()
-        else {
+        let Some(runs) = orders.into_iter().map(|order| order.runs).collect::<Option<Vec<_>>>() else {
             return false;
         };
         let mut runs = runs.concat();

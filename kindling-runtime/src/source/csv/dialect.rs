@@ -42,16 +42,11 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
         [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter] => Some(*delimiter),
         _ => None,
     };
-    let text = if announced.is_some() {
-        head.get(first_line.len() + 1..).unwrap_or_default()
-    } else {
-        head
-    };
-    let delimiters =
-        options.delimiter.or(announced).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
-    let candidates = delimiters.into_iter().map(|delimiter| {
-        Candidate::new(reading, text, Syntax { delimiter, newline, padded: false })
-    });
+    let text = if announced.is_some() { head.get(first_line.len() + 1..).unwrap_or_default() } else { head };
+    let delimiters = options.delimiter.or(announced).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
+    let candidates = delimiters
+        .into_iter()
+        .map(|delimiter| Candidate::new(reading, text, Syntax { delimiter, newline, padded: false }));
     // Among equals the last is taken, and a comma is likeliest.
     let Some(mut best) = candidates.rev().max_by_key(|candidate| candidate.score(reading)) else {
         return Ok(None);
@@ -62,8 +57,7 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
     }
     let Some(found) = best.sample.records.get(best.header) else { return Ok(None) };
     let lines_to = |end: usize| {
-        u64::from(announced.is_some())
-            + memchr::memchr_iter(newline, &text.as_bytes()[..end]).count() as u64
+        u64::from(announced.is_some()) + memchr::memchr_iter(newline, &text.as_bytes()[..end]).count() as u64
     };
     if options.headerless {
         let wanted = reading
@@ -72,8 +66,7 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
             .filter(|field| reading.declared && !holds_path(field))
             .map(|field| header(field).to_owned());
         let mut headers: Vec<_> = wanted.collect();
-        headers
-            .extend((headers.len()..found.width as usize).map(|at| format!("column_{}", at + 1)));
+        headers.extend((headers.len()..found.width as usize).map(|at| format!("column_{}", at + 1)));
         headers.truncate(best.usual_width().max(1));
         return Ok(Some(Dialect {
             syntax: best.syntax,
@@ -84,29 +77,19 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
         }));
     }
     if found.quoting == Quoting::Unclosed {
-        return Err(Kind::Refused.error(format!(
-            "line {}: a quote in the header is never closed",
-            lines_to(found.span().start) + 1
-        )));
+        return Err(Kind::Refused
+            .error(format!("line {}: a quote in the header is never closed", lines_to(found.span().start) + 1)));
     }
     let name = |(at, cell): (usize, &str)| {
-        Some(cell.trim())
-            .filter(|name| !name.is_empty())
-            .map_or_else(|| format!("column_{}", at + 1), str::to_owned)
+        Some(cell.trim()).filter(|name| !name.is_empty()).map_or_else(|| format!("column_{}", at + 1), str::to_owned)
     };
     let named = best.filled_width(found);
     let rows = &best.sample.records[best.header + 1..];
     // A separator may end the header, the rows, or both.
     let usual = best.usual_width();
-    let trailing =
-        rows.iter().all(|row| best.filled_width(row) <= named || row.width as usize != usual);
-    let agreed =
-        rows.iter().filter(|row| row.width as usize == usual).count() * 10 >= rows.len() * 9;
-    let width = if !rows.is_empty() && agreed && trailing && usual >= named {
-        usual
-    } else {
-        found.width as usize
-    };
+    let trailing = rows.iter().all(|row| best.filled_width(row) <= named || row.width as usize != usual);
+    let agreed = rows.iter().filter(|row| row.width as usize == usual).count() * 10 >= rows.len() * 9;
+    let width = if !rows.is_empty() && agreed && trailing && usual >= named { usual } else { found.width as usize };
     let kept = if trailing { named } else { found.width as usize };
     let headers = best.sample.cells(text, found).take(kept).enumerate().map(name).collect();
     Ok(Some(Dialect {
@@ -120,18 +103,13 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
 
 impl<'a> Candidate<'a> {
     fn new(reading: &Reading, text: &'a str, syntax: Syntax) -> Self {
-        let mut this =
-            Self { syntax, text, sample: syntax.split(text, SAMPLE), header: 0, named: 0 };
+        let mut this = Self { syntax, text, sample: syntax.split(text, SAMPLE), header: 0, named: 0 };
         let options = &reading.options.given;
         if options.headerless {
             return this;
         }
-        let wanted: HashSet<_> = reading
-            .fields
-            .iter()
-            .filter(|_| reading.declared)
-            .map(|field| loose(header(field)))
-            .collect();
+        let wanted: HashSet<_> =
+            reading.fields.iter().filter(|_| reading.declared).map(|field| loose(header(field))).collect();
         let named = |record: &Record| {
             this.sample
                 .cells(text, record)
@@ -140,41 +118,27 @@ impl<'a> Candidate<'a> {
                 .collect::<HashSet<_>>()
                 .len()
         };
-        let places = this.sample.records.iter().take(if options.skip_rows.is_some() {
-            1
-        } else {
-            SAMPLE / 2
-        });
-        let by_name = places
-            .clone()
-            .map(named)
-            .enumerate()
-            .rev()
-            .max_by_key(|(_, named)| *named)
-            .filter(|(_, named)| *named > 0);
+        let places = this.sample.records.iter().take(if options.skip_rows.is_some() { 1 } else { SAMPLE / 2 });
+        let by_name =
+            places.clone().map(named).enumerate().rev().max_by_key(|(_, named)| *named).filter(|(_, named)| *named > 0);
         // A title fills few cells, all at the start of its row.
         let usual = this.usual_width();
-        let by_shape =
-            || places.clone().position(|record| this.filled_width(record) * 2 > usual).unwrap_or(0);
+        let by_shape = || places.clone().position(|record| this.filled_width(record) * 2 > usual).unwrap_or(0);
         (this.header, this.named) = by_name.unwrap_or_else(|| (by_shape(), 0));
         this
     }
 
     /// Names count most. Then the header should have several cells, and the rows as many.
     fn score(&self, reading: &Reading) -> (usize, bool, usize, usize) {
-        let Some((header, rows)) =
-            self.sample.records.get(self.header..).and_then(<[Record]>::split_first)
-        else {
+        let Some((header, rows)) = self.sample.records.get(self.header..).and_then(<[Record]>::split_first) else {
             return (0, false, 0, 0);
         };
         let agreeing = rows.iter().filter(|row| {
-            row.width.abs_diff(header.width) <= u32::from(header.width > 1)
-                && row.quoting == Quoting::Sound
+            row.width.abs_diff(header.width) <= u32::from(header.width > 1) && row.quoting == Quoting::Sound
         });
         let agreeing = agreeing.count();
-        let expected = reading.declared
-            && reading.options.given.headerless
-            && header.width as usize == reading.fields.len();
+        let expected =
+            reading.declared && reading.options.given.headerless && header.width as usize == reading.fields.len();
         (
             self.named + usize::from(expected),
             header.width > 1 && agreeing * 2 >= rows.len(),
@@ -186,30 +150,19 @@ impl<'a> Candidate<'a> {
     /// The commonest width below the header.
     fn usual_width(&self) -> usize {
         let records = &self.sample.records;
-        let rows =
-            records.get(self.header + 1..).filter(|rows| !rows.is_empty()).unwrap_or(records);
-        let commonest = rows
-            .iter()
-            .max_by_key(|record| rows.iter().filter(|other| other.width == record.width).count());
+        let rows = records.get(self.header + 1..).filter(|rows| !rows.is_empty()).unwrap_or(records);
+        let commonest =
+            rows.iter().max_by_key(|record| rows.iter().filter(|other| other.width == record.width).count());
         commonest.map_or(0, |record| record.width as usize)
     }
 
     /// The width of `record` without the empty cells at its end.
     fn filled_width(&self, record: &Record) -> usize {
-        self.sample
-            .cells(self.text, record)
-            .rposition(|cell| !cell.trim().is_empty())
-            .map_or(0, |last| last + 1)
+        self.sample.cells(self.text, record).rposition(|cell| !cell.trim().is_empty()).map_or(0, |last| last + 1)
     }
 
     fn is_padded(&self, header: &Record) -> bool {
         let filled = self.filled_width(header);
-        filled > 1
-            && self
-                .sample
-                .cells(self.text, header)
-                .take(filled)
-                .skip(1)
-                .all(|cell| cell.starts_with(' '))
+        filled > 1 && self.sample.cells(self.text, header).take(filled).skip(1).all(|cell| cell.starts_with(' '))
     }
 }

@@ -37,8 +37,7 @@ pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> 
     let shared = Arc::new((cells, dialect, positions));
     let parts = chunks.map(move |chunk| {
         let (shared, chunk) = (shared.clone(), chunk?);
-        Ok(Box::new(std::iter::once_with(move || decode(&shared.0, &shared.1, &shared.2, chunk)))
-            as Lazy<Decoded>)
+        Ok(Box::new(std::iter::once_with(move || decode(&shared.0, &shared.1, &shared.2, chunk))) as Lazy<Decoded>)
     });
     Ok(Opened { headers, parts: Box::new(parts) })
 }
@@ -63,9 +62,7 @@ fn start(reading: &Reading, file: &SourceFile) -> Result<Option<(Dialect, Lazy<C
         reading.warn(
             file,
             "titles",
-            &format!(
-                "{titles} above the header taken for a title; `skip_rows` says where the header is"
-            ),
+            &format!("{titles} above the header taken for a title; `skip_rows` says where the header is"),
         );
     }
     text.skip_lines(dialect.preamble)?;
@@ -78,9 +75,10 @@ fn split(dialect: &Dialect, chunk: &Chunk) -> Result<(Records, BTreeMap<usize, S
     // Such a record has swallowed the rest of the file, so it must not pass for one bad row.
     if let Some(last) = split.records.last().filter(|last| last.quoting == Quoting::Unclosed) {
         let line = chunk.line
-            + memchr::memchr_iter(dialect.syntax.newline, &text.as_bytes()[..last.span().start])
-                .count() as u64;
-        return Err(Kind::Refused.error(format!("line {line}: a quote is never closed, so the rest of the file cannot be read; close it, or double it")));
+            + memchr::memchr_iter(dialect.syntax.newline, &text.as_bytes()[..last.span().start]).count() as u64;
+        return Err(Kind::Refused.error(format!(
+            "line {line}: a quote is never closed, so the rest of the file cannot be read; close it, or double it"
+        )));
     }
     let named = dialect.headers.len();
     let flaw = |record: &Record| {
@@ -88,8 +86,7 @@ fn split(dialect: &Dialect, chunk: &Chunk) -> Result<(Records, BTreeMap<usize, S
         if record.quoting == Quoting::Stray {
             Some("text follows a closing quote (a quote inside quotes is written twice)".to_owned())
         } else if width != dialect.width
-            || (width > named
-                && split.cells(text, record).skip(named).any(|cell| !cell.trim().is_empty()))
+            || (width > named && split.cells(text, record).skip(named).any(|cell| !cell.trim().is_empty()))
         {
             Some(format!(
                 "it has {} where {} are expected",
@@ -100,12 +97,7 @@ fn split(dialect: &Dialect, chunk: &Chunk) -> Result<(Records, BTreeMap<usize, S
             chunk.damage(&text[record.span()])
         }
     };
-    let errors = split
-        .records
-        .iter()
-        .enumerate()
-        .filter_map(|(row, record)| Some((row, flaw(record)?)))
-        .collect();
+    let errors = split.records.iter().enumerate().filter_map(|(row, record)| Some((row, flaw(record)?))).collect();
     Ok((split, errors))
 }
 
@@ -120,12 +112,7 @@ fn each_cell(
     sound.for_each(|(_, record)| each(split.cell(&chunk.text, record, position)));
 }
 
-fn decode(
-    cells: &Cells,
-    dialect: &Dialect,
-    positions: &[Option<usize>],
-    chunk: Chunk,
-) -> Result<Decoded> {
+fn decode(cells: &Cells, dialect: &Dialect, positions: &[Option<usize>], chunk: Chunk) -> Result<Decoded> {
     let (split, mut errors) = split(dialect, &chunk)?;
     let rows = split.records.len();
     let mut sound = vec![true; rows];
@@ -160,11 +147,7 @@ fn decode(
     }
 }
 
-fn evidence(
-    reading: Arc<Reading>,
-    file: SourceFile,
-    positions: Vec<Option<usize>>,
-) -> Lazy<Evidence> {
+fn evidence(reading: Arc<Reading>, file: SourceFile, positions: Vec<Option<usize>>) -> Lazy<Evidence> {
     feed::deferred(move || {
         let Some((dialect, chunks)) = start(&reading, &file)? else {
             return Ok(Box::new(std::iter::empty()));
@@ -173,12 +156,8 @@ fn evidence(
             let (chunk, mut evidence) = (chunk?, Evidence::default());
             let records = split(&dialect, &chunk)?;
             for (field, position) in reading.fields.iter().zip(&positions) {
-                if let (Some(position), [(key, is_number)]) =
-                    (position, &survey::surveyed("", field)[..])
-                {
-                    each_cell(&chunk, &records, *position, |cell| {
-                        evidence.observe(key, *is_number, cell)
-                    });
+                if let (Some(position), [(key, is_number)]) = (position, &survey::surveyed("", field)[..]) {
+                    each_cell(&chunk, &records, *position, |cell| evidence.observe(key, *is_number, cell));
                 }
             }
             Ok(evidence)
@@ -197,19 +176,17 @@ pub(super) fn guess(reading: &Reading, file: &SourceFile) -> Result<Guess> {
         for (position, guess) in guesses.iter_mut().enumerate() {
             each_cell(&chunk, &records, position, |cell| {
                 if *guess != Guess::Text && options.null.iter().all(|null| null != cell) {
-                    guess.join(
-                        Guess::by_format(cell, options)
-                            .unwrap_or_else(|| Guess::of_cell(cell, commas)),
-                    );
+                    guess.join(Guess::by_format(cell, options).unwrap_or_else(|| Guess::of_cell(cell, commas)));
                 }
             });
         }
     }
-    if let Some(twice) = dialect.headers.iter().find(|name| {
-        dialect.headers.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() > 1
-    }) {
-        return Err(Kind::Refused
-            .error(format!("two columns have the header `{twice}`; rename or remove one")));
+    if let Some(twice) = dialect
+        .headers
+        .iter()
+        .find(|name| dialect.headers.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() > 1)
+    {
+        return Err(Kind::Refused.error(format!("two columns have the header `{twice}`; rename or remove one")));
     }
     Ok(Guess::Record(dialect.headers.into_iter().zip(guesses).collect()))
 }

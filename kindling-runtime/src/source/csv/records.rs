@@ -53,11 +53,7 @@ impl Records {
     pub(super) fn cell<'a>(&'a self, text: &'a str, record: &Record, position: usize) -> &'a str {
         let (start, end) = self.cells[record.first_cell as usize + position];
         let (start, end) = (start as usize, end as usize);
-        if end <= text.len() {
-            &text[start..end]
-        } else {
-            &self.unescaped[start - text.len()..end - text.len()]
-        }
+        if end <= text.len() { &text[start..end] } else { &self.unescaped[start - text.len()..end - text.len()] }
     }
 
     pub(super) fn cells<'a>(
@@ -75,9 +71,7 @@ impl Syntax {
         let (mut at, mut last) = (0, None);
         loop {
             let quote = memchr(b'"', &bytes[at..]).map(|found| at + found);
-            last = memrchr(self.newline, &bytes[at..quote.unwrap_or(bytes.len())])
-                .map(|found| at + found + 1)
-                .or(last);
+            last = memrchr(self.newline, &bytes[at..quote.unwrap_or(bytes.len())]).map(|found| at + found + 1).or(last);
             let Some(quote) = quote else { return last };
             let before = bytes[..quote].iter().rfind(|&&byte| !(self.padded && byte == b' '));
             at = match before {
@@ -109,10 +103,7 @@ impl Syntax {
                 } else {
                     let end = self.cell_end(bytes, at);
                     let is_last = bytes.get(end) != Some(&self.delimiter);
-                    all.cells.push((
-                        at as u32,
-                        if is_last { without_returns(bytes, at, end) } else { end } as u32,
-                    ));
+                    all.cells.push((at as u32, if is_last { without_returns(bytes, at, end) } else { end } as u32));
                     end
                 };
                 at = end + 1;
@@ -129,9 +120,8 @@ impl Syntax {
                 quoting,
             };
             // A lone `""` is how a file of one column writes a null. DOS ends a file with Ctrl-Z.
-            let blank = all
-                .cells(text, &record)
-                .all(|cell| cell.bytes().all(|byte| matches!(byte, b' ' | b'\t' | 0x1a)));
+            let blank =
+                all.cells(text, &record).all(|cell| cell.bytes().all(|byte| matches!(byte, b' ' | b'\t' | 0x1a)));
             if blank && quoting == Quoting::Sound && &text[record.span()] != "\"\"" {
                 all.cells.truncate(first_cell);
             } else {
@@ -142,13 +132,7 @@ impl Syntax {
     }
 
     /// Adds the cell whose content starts at `start`, and returns where it ends.
-    fn quoted_cell(
-        self,
-        text: &str,
-        start: usize,
-        all: &mut Records,
-        quoting: &mut Quoting,
-    ) -> usize {
+    fn quoted_cell(self, text: &str, start: usize, all: &mut Records, quoting: &mut Quoting) -> usize {
         let bytes = text.as_bytes();
         let Some((close, escaped)) = closing_quote(bytes, start) else {
             *quoting = Quoting::Unclosed;
@@ -186,10 +170,7 @@ impl Syntax {
             }
             at += 8;
         }
-        at + bytes[at..]
-            .iter()
-            .take_while(|&&byte| byte != self.delimiter && byte != self.newline)
-            .count()
+        at + bytes[at..].iter().take_while(|&&byte| byte != self.delimiter && byte != self.newline).count()
     }
 }
 

@@ -27,16 +27,10 @@ const NESTING_LIMIT: usize = 32;
 pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> {
     let (framing, newline, chunks) = start(reading, file)?;
     let survey = Survey::new(evidence(reading.clone(), file.clone()));
-    let cells = Arc::new(Cells {
-        reading: reading.clone(),
-        file: file.clone(),
-        survey,
-        presumes_point: true,
-    });
+    let cells = Arc::new(Cells { reading: reading.clone(), file: file.clone(), survey, presumes_point: true });
     let parts = chunks.map(move |chunk| {
         let (cells, chunk) = (cells.clone(), chunk?);
-        Ok(Box::new(std::iter::once_with(move || decode(&cells, framing, newline, chunk)))
-            as Lazy<Decoded>)
+        Ok(Box::new(std::iter::once_with(move || decode(&cells, framing, newline, chunk))) as Lazy<Decoded>)
     });
     Ok(Opened { headers: None, parts: Box::new(parts) })
 }
@@ -58,11 +52,9 @@ fn start(reading: &Reading, file: &SourceFile) -> Result<(Framing, u8, Lazy<Chun
 
 fn split(framing: Framing, chunk: &Chunk) -> Result<Vec<Range<usize>>> {
     let mut records = framing.split(&chunk.text);
-    if framing == Framing::Array
-        && chunk.last
-        && records.pop().is_none_or(|last| &chunk.text[last] != "]")
-    {
-        return Err(Kind::Refused.error("its array does not end with `]`, so the file is cut short or a quote or bracket is never closed"));
+    if framing == Framing::Array && chunk.last && records.pop().is_none_or(|last| &chunk.text[last] != "]") {
+        return Err(Kind::Refused
+            .error("its array does not end with `]`, so the file is cut short or a quote or bracket is never closed"));
     }
     Ok(records)
 }
@@ -80,10 +72,8 @@ fn decode(cells: &Cells, framing: Framing, newline: u8, chunk: Chunk) -> Result<
             match flaw.into_message() {
                 Ok(message) => _ = errors.insert(row, message),
                 Err(error) => {
-                    return Err(error.within(format!(
-                        "line {}",
-                        chunk.locator(newline, move |row| records[row].clone())(row).0
-                    )));
+                    return Err(error
+                        .within(format!("line {}", chunk.locator(newline, move |row| records[row].clone())(row).0)));
                 }
             }
         }
@@ -95,9 +85,7 @@ fn decode(cells: &Cells, framing: Framing, newline: u8, chunk: Chunk) -> Result<
             .iter()
             .zip(&builder.seen)
             .filter(|(field, seen)| !**seen && !holds_path(field) && field.is_nullable());
-        for (field, _) in
-            unseen.filter(|(field, _)| folders.iter().all(|(key, _)| key != header(field)))
-        {
+        for (field, _) in unseen.filter(|(field, _)| folders.iter().all(|(key, _)| key != header(field))) {
             reading.warn(
                 &cells.file,
                 field.name(),
@@ -106,22 +94,11 @@ fn decode(cells: &Cells, framing: Framing, newline: u8, chunk: Chunk) -> Result<
         }
     }
     let columns = builder.finish()?.into_iter().map(Some).collect();
-    Ok(Decoded {
-        rows,
-        columns,
-        errors,
-        locate: chunk.locator(newline, move |row| records[row].clone()),
-    })
+    Ok(Decoded { rows, columns, errors, locate: chunk.locator(newline, move |row| records[row].clone()) })
 }
 
 fn evidence(reading: Arc<Reading>, file: SourceFile) -> Lazy<Evidence> {
-    fn observe(
-        evidence: &mut Evidence,
-        columns: &HashMap<String, bool>,
-        key: &str,
-        json: &str,
-        depth: usize,
-    ) {
+    fn observe(evidence: &mut Evidence, columns: &HashMap<String, bool>, key: &str, json: &str, depth: usize) {
         match json.as_bytes().first() {
             _ if depth > NESTING_LIMIT => {}
             Some(b'{') => {
@@ -129,9 +106,7 @@ fn evidence(reading: Arc<Reading>, file: SourceFile) -> Lazy<Evidence> {
                     observe(evidence, columns, &survey::column_key(key, name), value, depth + 1)
                 })
             }
-            Some(b'[') => {
-                items(json).for_each(|item| observe(evidence, columns, key, item, depth + 1))
-            }
+            Some(b'[') => items(json).for_each(|item| observe(evidence, columns, key, item, depth + 1)),
             _ => {
                 if let Some((is_number, text)) = columns.get(key).zip(builder::string(json)) {
                     evidence.observe(key, *is_number, &text);
@@ -141,8 +116,7 @@ fn evidence(reading: Arc<Reading>, file: SourceFile) -> Lazy<Evidence> {
     }
     feed::deferred(move || {
         let (framing, _, chunks) = start(&reading, &file)?;
-        let columns: HashMap<_, _> =
-            reading.fields.iter().flat_map(|field| survey::surveyed("", field)).collect();
+        let columns: HashMap<_, _> = reading.fields.iter().flat_map(|field| survey::surveyed("", field)).collect();
         Ok(Box::new(chunks.map(move |chunk| {
             let (chunk, mut evidence) = (chunk?, Evidence::default());
             split(framing, &chunk)?
@@ -162,10 +136,8 @@ pub(super) fn guess(reading: &Reading, file: &SourceFile) -> Result<Guess> {
     let mut guess = Guess::Nothing;
     for chunk in chunks {
         let chunk = chunk?;
-        for json in split(framing, &chunk)?
-            .into_iter()
-            .map(|span| &chunk.text[span])
-            .filter(|json| json.starts_with('{'))
+        for json in
+            split(framing, &chunk)?.into_iter().map(|span| &chunk.text[span]).filter(|json| json.starts_with('{'))
         {
             guess.join(guess_value(json, &reading.options.given, 0)?);
         }
@@ -186,10 +158,7 @@ fn guess_value(json: &str, options: &ReadOptions, depth: usize) -> Result<Guess>
                 }
             });
             // A broken record is reported when the rows are read.
-            let fields = fields
-                .into_iter()
-                .filter(|_| parsed.is_ok())
-                .map(|(name, guess)| Ok((name, guess?)));
+            let fields = fields.into_iter().filter(|_| parsed.is_ok()).map(|(name, guess)| Ok((name, guess?)));
             Guess::Record(fields.collect::<Result<_>>()?)
         }
         Some(b'[') => {

@@ -16,26 +16,17 @@ pub(super) enum Framing {
 impl Framing {
     pub(super) fn detect(head: &str, newline: u8) -> Self {
         let head = head.trim_start();
-        let mut lines =
-            head.split(char::from(newline)).map(str::trim).filter(|line| !line.is_empty());
+        let mut lines = head.split(char::from(newline)).map(str::trim).filter(|line| !line.is_empty());
         let first_line = lines.next().unwrap_or_default();
-        let first_value = serde_json::Deserializer::from_str(head)
-            .into_iter::<&serde_json::value::RawValue>()
-            .next();
-        let fills_line =
-            first_value.and_then(Result::ok).map(|value| value.get().len() == first_line.len());
+        let first_value = serde_json::Deserializer::from_str(head).into_iter::<&serde_json::value::RawValue>().next();
+        let fills_line = first_value.and_then(Result::ok).map(|value| value.get().len() == first_line.len());
         match fills_line {
             _ if head.starts_with('[')
-                && !lines
-                    .next()
-                    .is_some_and(|next| next.starts_with('{') && fills_line == Some(true)) =>
+                && !lines.next().is_some_and(|next| next.starts_with('{') && fills_line == Some(true)) =>
             {
                 Self::Array
             }
-            Some(false)
-                if head.starts_with('{')
-                    && (first_line.ends_with(['}', ',']) || !first_line.contains('}')) =>
-            {
+            Some(false) if head.starts_with('{') && (first_line.ends_with(['}', ',']) || !first_line.contains('}')) => {
                 Self::Sequence
             }
             None if first_line == "{" => Self::Sequence,
@@ -86,8 +77,7 @@ fn values(bytes: &[u8]) -> impl Iterator<Item = Range<usize>> {
                 _ => {}
             }
             if depth == 0
-                && (matches!(byte, b'}' | b']')
-                    || bytes.get(at).is_none_or(|next| parts(next) || *next == b']'))
+                && (matches!(byte, b'}' | b']') || bytes.get(at).is_none_or(|next| parts(next) || *next == b']'))
             {
                 break;
             }

@@ -55,9 +55,7 @@ impl Flaw {
     pub(crate) fn into_message(self) -> Result<String> {
         match *self.0 {
             (place, Problem::Malformed(problem)) => Ok(format!("{place} {problem}")),
-            (place, Problem::Ambiguous(problem)) => {
-                Err(Kind::Refused.error(format!("{place} {problem}")))
-            }
+            (place, Problem::Ambiguous(problem)) => Err(Kind::Refused.error(format!("{place} {problem}"))),
             (_, Problem::Failed(error)) => Err(*error),
         }
     }
@@ -65,13 +63,7 @@ impl Flaw {
 
 impl<'a> Builder<'a> {
     pub(crate) fn new(cells: &'a Cells, field: &Field, rows: usize) -> Self {
-        Self::nested(
-            cells,
-            field.name().clone(),
-            column_key("", header(field)),
-            field.data_type(),
-            rows,
-        )
+        Self::nested(cells, field.name().clone(), column_key("", header(field)), field.data_type(), rows)
     }
 
     fn nested(cells: &'a Cells, name: String, key: String, ty: &DataType, rows: usize) -> Self {
@@ -82,10 +74,9 @@ impl<'a> Builder<'a> {
                 lengths: Vec::new(),
                 present,
             },
-            DataType::Struct(fields) => Shape::Record {
-                fields: Record::nested(cells, &format!("{name}."), &key, fields, rows),
-                present,
-            },
+            DataType::Struct(fields) => {
+                Shape::Record { fields: Record::nested(cells, &format!("{name}."), &key, fields, rows), present }
+            }
             _ => Shape::Leaf(Leaf::new(cells, key, ty, rows)),
         };
         Self { name, shape }
@@ -95,9 +86,7 @@ impl<'a> Builder<'a> {
     #[inline]
     pub(crate) fn push_cell(&mut self, cell: &str) -> Result<(), Flaw> {
         match &mut self.shape {
-            Shape::Leaf(leaf) if !cell.is_empty() => {
-                leaf.push(cell).map_err(|problem| self.fail(cell, problem))
-            }
+            Shape::Leaf(leaf) if !cell.is_empty() => leaf.push(cell).map_err(|problem| self.fail(cell, problem)),
             _ if is_null_word(cell.trim()) => {
                 self.push_null();
                 Ok(())
@@ -121,18 +110,13 @@ impl<'a> Builder<'a> {
                 string(json).map_or_else(|| Err(expected("valid Unicode")), |text| leaf.push(&text))
             }
             (Shape::Leaf(leaf), Some(b'-' | b'0'..=b'9')) => leaf.push_json_number(json),
-            (Shape::Leaf(leaf), Some(b'[' | b'{')) if !leaf.holds_text() => {
-                Err(expected("a single value"))
-            }
+            (Shape::Leaf(leaf), Some(b'[' | b'{')) if !leaf.holds_text() => Err(expected("a single value")),
             (Shape::Leaf(leaf), _) => leaf.push(json),
             (Shape::List { item, lengths, present }, Some(b'[')) => {
                 let items: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
                 lengths.push(items.len());
                 present.append_non_null();
-                return items
-                    .iter()
-                    .map(|json| item.push_json(json.get()))
-                    .fold(Ok(()), Result::and);
+                return items.iter().map(|json| item.push_json(json.get())).fold(Ok(()), Result::and);
             }
             (Shape::List { .. }, _) => Err(expected("a list")),
             (Shape::Record { fields, present }, Some(b'{')) => {
@@ -170,12 +154,7 @@ impl<'a> Builder<'a> {
             Shape::List { item, lengths, mut present } => {
                 let items = item.finish()?;
                 let field = Arc::new(Field::new("element", items.data_type().clone(), true));
-                Arc::new(ListArray::try_new(
-                    field,
-                    OffsetBuffer::from_lengths(lengths),
-                    items,
-                    present.finish(),
-                )?)
+                Arc::new(ListArray::try_new(field, OffsetBuffer::from_lengths(lengths), items, present.finish())?)
             }
             Shape::Record { fields, mut present } => {
                 let stored = types::storable_schema(&fields.fields)?.fields().clone();
@@ -228,9 +207,7 @@ impl<'a> Record<'a> {
                 outcome = pushed;
             }
         });
-        for ((builder, filled), seen) in
-            self.builders.iter_mut().zip(&self.filled).zip(&mut self.seen)
-        {
+        for ((builder, filled), seen) in self.builders.iter_mut().zip(&self.filled).zip(&mut self.seen) {
             *seen |= filled;
             if !filled {
                 builder.push_null();
@@ -251,8 +228,7 @@ impl<'a> Record<'a> {
         let find = |same: &dyn Fn(&str) -> bool| {
             self.fields.iter().position(|field| same(header(field)) && !holds_path(field))
         };
-        let position =
-            find(&|name| name == key).or_else(|| find(&|name| loose(name) == loose(key)));
+        let position = find(&|name| name == key).or_else(|| find(&|name| loose(name) == loose(key)));
         *self.keys.entry(key.to_owned()).or_insert(position)
     }
 

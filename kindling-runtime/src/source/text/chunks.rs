@@ -56,13 +56,10 @@ impl Text {
                 ("zstd, ", Box::new(zstd::Decoder::new(input)?))
             }
             [b'P', b'K', 3, 4] | [0xd0, 0xcf, 0x11, 0xe0] => {
-                return Err(Kind::Refused
-                    .error("this is a zip archive or a workbook; unpack it, or save it as CSV"));
+                return Err(Kind::Refused.error("this is a zip archive or a workbook; unpack it, or save it as CSV"));
             }
             [b'P', b'A', b'R', b'1'] if file.key.ends_with(".parquet") => {
-                return Err(
-                    Kind::Refused.error("this is a Parquet file; read it with `parquet = \"…\"`")
-                );
+                return Err(Kind::Refused.error("this is a Parquet file; read it with `parquet = \"…\"`"));
             }
             _ => ("", input),
         };
@@ -71,14 +68,9 @@ impl Text {
             return Err(Kind::Refused.error("this file is in UTF-32; save it as UTF-8"));
         }
         let marked = Encoding::for_bom(&start);
-        io::copy(
-            &mut input.by_ref().take(marked.map_or(0, |(_, length)| length as u64)),
-            &mut io::sink(),
-        )?;
-        let encoding = marked
-            .map(|(encoding, _)| encoding)
-            .or(reading.options.encoding)
-            .or_else(|| unmarked_utf16(&start));
+        io::copy(&mut input.by_ref().take(marked.map_or(0, |(_, length)| length as u64)), &mut io::sink())?;
+        let encoding =
+            marked.map(|(encoding, _)| encoding).or(reading.options.encoding).or_else(|| unmarked_utf16(&start));
         let transcoded = encoding.is_some_and(|encoding| encoding != UTF_8);
         if transcoded {
             input = Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(input));
@@ -101,11 +93,7 @@ impl Text {
 
     /// What is known of the file's form so far, for `--verbose`.
     pub(crate) fn form(&self) -> String {
-        let encoding = self.encoding.unwrap_or(if is_mostly_utf8(&self.pending) {
-            UTF_8
-        } else {
-            WINDOWS_1252
-        });
+        let encoding = self.encoding.unwrap_or(if is_mostly_utf8(&self.pending) { UTF_8 } else { WINDOWS_1252 });
         format!("{}{}", self.packing, encoding.name())
     }
 
@@ -175,9 +163,8 @@ impl Text {
         if !self.ended && missing > 0 {
             self.pending.reserve_exact(missing);
             let read = self.input.by_ref().take(missing as u64).read_to_end(&mut self.pending);
-            self.ended = read
-                .map_err(|error| Error::from(error).within("the file cannot be read to its end"))?
-                < missing;
+            self.ended =
+                read.map_err(|error| Error::from(error).within("the file cannot be read to its end"))? < missing;
         }
         Ok(())
     }
@@ -211,7 +198,8 @@ impl Chunk {
     /// Why the record `raw` cannot be read at all, if that is so.
     pub(crate) fn damage(&self, raw: &str) -> Option<String> {
         let damaged = self.damaged && raw.contains(char::REPLACEMENT_CHARACTER);
-        damaged.then(|| "it has bytes that are not valid in the file's encoding (`encoding = \"…\"` names another)".into())
+        damaged
+            .then(|| "it has bytes that are not valid in the file's encoding (`encoding = \"…\"` names another)".into())
     }
 
     /// Gives the line and the text of the record at each position of `spans`.
@@ -227,8 +215,7 @@ impl Chunk {
             if span.start < counted {
                 (counted, line) = (0, self.line);
             }
-            line += memchr::memchr_iter(newline, &self.text.as_bytes()[counted..span.start]).count()
-                as u64;
+            line += memchr::memchr_iter(newline, &self.text.as_bytes()[counted..span.start]).count() as u64;
             counted = span.start;
             (line, self.text[span].to_owned())
         })
@@ -239,18 +226,13 @@ impl Chunk {
 pub(crate) fn bytes_of(reading: &Reading, file: &SourceFile) -> Result<Bytestream> {
     let found = reading.runtime.block_on(reading.store.get(&file.meta.location))?;
     if (found.meta.size, found.meta.last_modified) != (file.meta.size, file.meta.last_modified) {
-        return Err(Error::msg(
-            "the file changed while it was being read; run again when it is complete",
-        ));
+        return Err(Error::msg("the file changed while it was being read; run again when it is complete"));
     }
     Ok(match found.payload {
         GetResultPayload::File(opened, _) => Box::new(opened.take(file.meta.size)),
         GetResultPayload::Stream(mut stream) => {
             let runtime = reading.runtime.clone();
-            Box::new(Download {
-                next: Box::new(move || runtime.block_on(stream.next())),
-                rest: Bytes::new(),
-            })
+            Box::new(Download { next: Box::new(move || runtime.block_on(stream.next())), rest: Bytes::new() })
         }
     })
 }
@@ -281,8 +263,11 @@ fn peek(mut input: Bytestream, bytes: u64) -> Result<(Vec<u8>, Bytestream)> {
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |offset| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
     let (even, odd) = (zeros(0), zeros(1));
-    (even.max(odd) * 8 > start.len() && even.min(odd) * 4 < even.max(odd))
-        .then_some(if odd > even { UTF_16LE } else { UTF_16BE })
+    (even.max(odd) * 8 > start.len() && even.min(odd) * 4 < even.max(odd)).then_some(if odd > even {
+        UTF_16LE
+    } else {
+        UTF_16BE
+    })
 }
 
 /// Text in a legacy code page is almost never valid UTF-8 by chance, so any that is speaks for UTF-8.
@@ -292,11 +277,7 @@ fn is_mostly_utf8(bytes: &[u8]) -> bool {
     }
     let (mut valid, mut invalid) = (0, 0);
     for part in bytes.utf8_chunks() {
-        valid += if part.valid().is_ascii() {
-            0
-        } else {
-            part.valid().chars().filter(|c| !c.is_ascii()).count()
-        };
+        valid += if part.valid().is_ascii() { 0 } else { part.valid().chars().filter(|c| !c.is_ascii()).count() };
         invalid += usize::from(!part.invalid().is_empty());
     }
     valid * 4 >= invalid
@@ -310,10 +291,7 @@ fn newline_of(head: &[u8]) -> u8 {
         !quoted && matches!(byte, b'\r' | b'\n')
     });
     let after_returns = first.and_then(|at| head[at..].iter().find(|&&byte| byte != b'\r'));
-    if after_returns == Some(&b'\n')
-        || !head.contains(&b'\r')
-        || (first.is_none() && head.contains(&b'\n'))
-    {
+    if after_returns == Some(&b'\n') || !head.contains(&b'\r') || (first.is_none() && head.contains(&b'\n')) {
         b'\n'
     } else {
         b'\r'

@@ -38,79 +38,58 @@ static TIME: LazyLock<Regex> = LazyLock::new(|| {
 
 #[inline]
 fn two_digits(tens: u8, ones: u8) -> Option<u32> {
-    (tens.is_ascii_digit() && ones.is_ascii_digit())
-        .then(|| u32::from(tens & 15) * 10 + u32::from(ones & 15))
+    (tens.is_ascii_digit() && ones.is_ascii_digit()).then(|| u32::from(tens & 15) * 10 + u32::from(ones & 15))
 }
 
 /// `2024-01-31`.
 #[inline]
 pub(super) fn quick_date(text: &[u8]) -> Option<NaiveDate> {
     let [a, b, c, d, b'-', e, f, b'-', g, h] = *text else { return None };
-    NaiveDate::from_ymd_opt(
-        (two_digits(a, b)? * 100 + two_digits(c, d)?) as i32,
-        two_digits(e, f)?,
-        two_digits(g, h)?,
-    )
+    NaiveDate::from_ymd_opt((two_digits(a, b)? * 100 + two_digits(c, d)?) as i32, two_digits(e, f)?, two_digits(g, h)?)
 }
 
 /// `2024-01-31T12:00:00`, with any fraction and any offset.
 #[inline]
 pub(super) fn quick_timestamp(text: &[u8]) -> Option<Written> {
-    let (date, [b'T' | b' ', a, b, b':', c, d, b':', e, f, rest @ ..]) =
-        text.split_at_checked(10)?
-    else {
+    let (date, [b'T' | b' ', a, b, b':', c, d, b':', e, f, rest @ ..]) = text.split_at_checked(10)? else {
         return None;
     };
     let (fraction, zone) = match rest {
-        [b'.', rest @ ..] => {
-            rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count())
-        }
+        [b'.', rest @ ..] => rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count()),
         zone => (&[][..], zone),
     };
     let offset = match *zone {
         [] => None,
         [b'Z'] => Some(0),
-        [sign @ (b'+' | b'-'), a, b, b':', c, d] => {
-            Some(offset(sign == b'-', two_digits(a, b)?, two_digits(c, d)?)?)
-        }
+        [sign @ (b'+' | b'-'), a, b, b':', c, d] => Some(offset(sign == b'-', two_digits(a, b)?, two_digits(c, d)?)?),
         _ => return None,
     };
-    let time = NaiveTime::from_hms_micro_opt(
-        two_digits(*a, *b)?,
-        two_digits(*c, *d)?,
-        two_digits(*e, *f)?,
-        micros(fraction),
-    )?;
+    let time =
+        NaiveTime::from_hms_micro_opt(two_digits(*a, *b)?, two_digits(*c, *d)?, two_digits(*e, *f)?, micros(fraction))?;
     Some(Written { local: quick_date(date)?.and_time(time), offset })
 }
 
 fn micros(fraction: &[u8]) -> u32 {
-    (0..6).fold(0, |micros, at| {
-        micros * 10 + fraction.get(at).map_or(0, |digit| u32::from(digit & 15))
-    })
+    (0..6).fold(0, |micros, at| micros * 10 + fraction.get(at).map_or(0, |digit| u32::from(digit & 15)))
 }
 
 fn offset(west: bool, hours: u32, minutes: u32) -> Option<i32> {
-    (hours < 24 && minutes < 60)
-        .then(|| (hours * 3600 + minutes * 60) as i32 * if west { -1 } else { 1 })
+    (hours < 24 && minutes < 60).then(|| (hours * 3600 + minutes * 60) as i32 * if west { -1 } else { 1 })
 }
 
 /// Whether ISO text has a time, or `None` if it is no ISO date or timestamp.
 pub(crate) fn iso_form(text: &str) -> Option<bool> {
-    quick_date(text.as_bytes())
-        .map(|_| false)
-        .or_else(|| quick_timestamp(text.as_bytes()).map(|_| true))
+    quick_date(text.as_bytes()).map(|_| false).or_else(|| quick_timestamp(text.as_bytes()).map(|_| true))
 }
 
 /// Reads `text` by the user's `strftime` pattern, after which a time may follow.
 pub(crate) fn by_format(text: &str, format: &str) -> Option<Written> {
     let mut parsed = Parsed::new();
-    let rest =
-        chrono::format::parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    let rest = chrono::format::parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
     match parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)) {
-        Ok(local) => rest
-            .is_empty()
-            .then(|| Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)) }),
+        Ok(local) => {
+            rest.is_empty().then(|| Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)) })
+        }
         Err(_) if parsed.hour_mod_12().is_some() => None,
         Err(_) => with_time(parsed.to_naive_date().ok()?, rest),
     }
@@ -119,8 +98,7 @@ pub(crate) fn by_format(text: &str, format: &str) -> Option<Written> {
 /// The order that `text` shows its column to have, if it fits only one.
 pub(super) fn order_shown(text: &str) -> Option<Order> {
     let parts = DATE.captures(text.trim())?;
-    let small =
-        |group| parts.get(group).filter(|part| part.len() <= 2)?.as_str().parse::<u32>().ok();
+    let small = |group| parts.get(group).filter(|part| part.len() <= 2)?.as_str().parse::<u32>().ok();
     match (small(4)?, small(5)?) {
         (13..=31, 1..=12) => Some(Order::DayFirst),
         (1..=12, 13..=31) => Some(Order::MonthFirst),
@@ -129,13 +107,8 @@ pub(super) fn order_shown(text: &str) -> Option<Order> {
 }
 
 /// Reads a trimmed date, and its time if it has one. `order` gives the column's order, if known.
-pub(super) fn parse(
-    text: &str,
-    order: impl FnOnce() -> Result<Option<Order>, Problem>,
-) -> Result<Written, Problem> {
-    let not_a_date = || {
-        Problem::Malformed("is not a date (`date_format = \"…\"` describes another form)".into())
-    };
+pub(super) fn parse(text: &str, order: impl FnOnce() -> Result<Option<Order>, Problem>) -> Result<Written, Problem> {
+    let not_a_date = || Problem::Malformed("is not a date (`date_format = \"…\"` describes another form)".into());
     let found = DATE.captures(text).ok_or_else(not_a_date)?;
     let parts: Vec<&str> = found.iter().skip(1).flatten().map(|part| part.as_str()).collect();
     let is_word = |part: &str| part.starts_with(|c: char| c.is_ascii_alphabetic());
@@ -149,22 +122,18 @@ pub(super) fn parse(
         }
         [.., year] if year.len() != 4 => return Err(not_a_date()),
         [month, day, year] if is_word(month) => (year, month, day),
-        [day, month, year] if is_word(month) || day.parse::<u32>().ok() == month.parse().ok() => {
-            (year, month, day)
-        }
+        [day, month, year] if is_word(month) || day.parse::<u32>().ok() == month.parse().ok() => (year, month, day),
         [first, second, year] => {
             let fits_both = [first, second].iter().all(|part| matches!(part.parse(), Ok(1..=12)));
             match order()? {
                 Some(Order::DayFirst) => {
-                    misfit = Problem::Malformed(
-                        "is not a date with the day first, as the rest of its column is".into(),
-                    );
+                    misfit =
+                        Problem::Malformed("is not a date with the day first, as the rest of its column is".into());
                     (year, second, first)
                 }
                 Some(Order::MonthFirst) => {
-                    misfit = Problem::Malformed(
-                        "is not a date with the month first, as the rest of its column is".into(),
-                    );
+                    misfit =
+                        Problem::Malformed("is not a date with the month first, as the rest of its column is".into());
                     (year, first, second)
                 }
                 None if fits_both => {
@@ -179,11 +148,7 @@ pub(super) fn parse(
     };
     let date = || {
         let named = || {
-            if month.eq_ignore_ascii_case("sept") {
-                Some(Month::September)
-            } else {
-                month.parse().ok()
-            }
+            if month.eq_ignore_ascii_case("sept") { Some(Month::September) } else { month.parse().ok() }
         };
         let month = month.parse().ok().or_else(|| Some(named()?.number_from_month()))?;
         NaiveDate::from_ymd_opt(year.parse().ok()?, month, day.parse().ok()?)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use chrono::{NaiveTime, TimeZone};
 use datafusion::arrow::array::{
-    ArrayRef, BinaryBuilder, BooleanBuilder, Date32Builder, Decimal128Builder, Float32Builder,
-    Float64Builder, Int64Builder, StringViewBuilder, TimestampMicrosecondBuilder,
+    ArrayRef, BinaryBuilder, BooleanBuilder, Date32Builder, Decimal128Builder, Float32Builder, Float64Builder,
+    Int64Builder, StringViewBuilder, TimestampMicrosecondBuilder,
 };
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
@@ -59,15 +59,15 @@ impl<'a> Leaf<'a> {
                 10_i128.pow(precision.into()),
             ),
             DataType::Date32 => Values::Date(Date32Builder::with_capacity(rows)),
-            DataType::Timestamp(..) => Values::Timestamp(
-                TimestampMicrosecondBuilder::with_capacity(rows).with_data_type(ty.clone()),
-            ),
+            DataType::Timestamp(..) => {
+                Values::Timestamp(TimestampMicrosecondBuilder::with_capacity(rows).with_data_type(ty.clone()))
+            }
             DataType::Binary => Values::Binary(BinaryBuilder::new()),
             _ => Values::Text(StringViewBuilder::with_capacity(rows)),
         };
         let options = &cells.reading.options.given;
-        let careful = (ty.is_temporal() && options.date_format.is_some())
-            || (ty.is_numeric() && options.decimal == Some(b','));
+        let careful =
+            (ty.is_temporal() && options.date_format.is_some()) || (ty.is_numeric() && options.decimal == Some(b','));
         Self { cells, ty: ty.clone(), values, key, mark: None, order: None, careful }
     }
 
@@ -88,9 +88,7 @@ impl<'a> Leaf<'a> {
 
     /// Adds a number in JSON's own syntax, which no convention touches.
     pub(super) fn push_json_number(&mut self, text: &str) -> Result<(), Problem> {
-        match self.ty.is_numeric()
-            && self.cells.reading.options.given.null.iter().all(|null| null != text)
-        {
+        match self.ty.is_numeric() && self.cells.reading.options.given.null.iter().all(|null| null != text) {
             true if self.push_quickly(text).is_some() => Ok(()),
             true => self.push_number(text),
             false => self.push(text),
@@ -103,26 +101,22 @@ impl<'a> Leaf<'a> {
         match &mut self.values {
             Values::Text(values) => values.append_value(text),
             Values::Binary(values) => values.append_value(text),
-            Values::Int(values, range) => values
-                .append_value(numbers::quick_integer(text).filter(|value| range.contains(value))?),
-            Values::Decimal(values, scale, limit) if !unsure() => values.append_value(
-                numbers::quick_decimal(text, *scale).filter(|value| value.abs() < *limit)?,
-            ),
-            Values::Float64(values) if !unsure() => values.append_value(
-                lexical_core::parse(text.as_bytes())
-                    .ok()
-                    .filter(|value: &f64| value.is_finite())?,
-            ),
-            Values::Float32(values) if !unsure() => values.append_value(
-                lexical_core::parse(text.as_bytes())
-                    .ok()
-                    .filter(|value: &f32| value.is_finite())?,
-            ),
-            Values::Date(values) => {
-                values.append_value(dates::quick_date(text.as_bytes())?.to_epoch_days())
+            Values::Int(values, range) => {
+                values.append_value(numbers::quick_integer(text).filter(|value| range.contains(value))?)
             }
-            Values::Timestamp(values) => values
-                .append_value(instant(self.cells, &dates::quick_timestamp(text.as_bytes())?).ok()?),
+            Values::Decimal(values, scale, limit) if !unsure() => {
+                values.append_value(numbers::quick_decimal(text, *scale).filter(|value| value.abs() < *limit)?)
+            }
+            Values::Float64(values) if !unsure() => {
+                values.append_value(lexical_core::parse(text.as_bytes()).ok().filter(|value: &f64| value.is_finite())?)
+            }
+            Values::Float32(values) if !unsure() => {
+                values.append_value(lexical_core::parse(text.as_bytes()).ok().filter(|value: &f32| value.is_finite())?)
+            }
+            Values::Date(values) => values.append_value(dates::quick_date(text.as_bytes())?.to_epoch_days()),
+            Values::Timestamp(values) => {
+                values.append_value(instant(self.cells, &dates::quick_timestamp(text.as_bytes())?).ok()?)
+            }
             _ => return None,
         }
         Some(())
@@ -131,30 +125,23 @@ impl<'a> Leaf<'a> {
     #[cold]
     fn push_carefully(&mut self, text: &str) -> Result<(), Problem> {
         let is = |words: &[&str]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
-        if is_null_word(text)
-            || self.cells.reading.options.given.null.iter().any(|null| null == text)
-        {
+        if is_null_word(text) || self.cells.reading.options.given.null.iter().any(|null| null == text) {
             self.push_null();
         } else if let Values::Bool(values) = &mut self.values {
-            let (yes, no) =
-                (is(&["true", "1", "yes", "y", "t"]), is(&["false", "0", "no", "n", "f"]));
-            values.append_value((yes || no).then_some(yes).ok_or_else(|| {
-                Problem::Malformed("is not true or false, yes or no, 1 or 0".into())
-            })?);
+            let (yes, no) = (is(&["true", "1", "yes", "y", "t"]), is(&["false", "0", "no", "n", "f"]));
+            values.append_value(
+                (yes || no)
+                    .then_some(yes)
+                    .ok_or_else(|| Problem::Malformed("is not true or false, yes or no, 1 or 0".into()))?,
+            );
         } else if self.ty.is_temporal() {
             self.push_date(text)?;
-        } else if self.ty.is_floating()
-            && is(&["nan", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"])
-        {
+        } else if self.ty.is_floating() && is(&["nan", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"]) {
             self.push_number(text)?;
         } else {
             let given = self.cells.reading.options.given.decimal;
-            if given
-                .is_some_and(|given| numbers::mark_shown(text).is_some_and(|shown| shown != given))
-            {
-                return Err(Problem::Malformed(
-                    "does not have the decimal mark that `decimal` gives".into(),
-                ));
+            if given.is_some_and(|given| numbers::mark_shown(text).is_some_and(|shown| shown != given)) {
+                return Err(Problem::Malformed("does not have the decimal mark that `decimal` gives".into()));
             }
             let plain = numbers::plain(text, || self.settle_mark(text))?;
             self.push_number(&plain)?;
@@ -165,11 +152,9 @@ impl<'a> Leaf<'a> {
     fn settle_mark(&mut self, text: &str) -> Result<u8, Problem> {
         if self.mark.is_none() {
             let given = self.cells.reading.options.given.decimal;
-            self.mark =
-                Some(if given.is_some() { given } else { self.cells.survey.mark(&self.key)? });
+            self.mark = Some(if given.is_some() { given } else { self.cells.survey.mark(&self.key)? });
         }
-        let presumed = (self.cells.presumes_point && text.contains('.') && !self.ty.is_integer())
-            .then_some(b'.');
+        let presumed = (self.cells.presumes_point && text.contains('.') && !self.ty.is_integer()).then_some(b'.');
         self.mark.flatten().or(presumed).ok_or(Problem::Ambiguous(
             "may be a fraction or have thousands, and no other number in the file tells; say which mark is the decimal one, with `decimal = \".\"` or `decimal = \",\"`",
         ))
@@ -180,48 +165,28 @@ impl<'a> Leaf<'a> {
         let exact = |scale| {
             numbers::exact(plain, scale).map_err(|inexact| match inexact {
                 Inexact::TooLarge => too_large(),
-                Inexact::TooPrecise if self.ty.is_integer() => {
-                    Problem::Malformed("is not a whole number".into())
+                Inexact::TooPrecise if self.ty.is_integer() => Problem::Malformed("is not a whole number".into()),
+                Inexact::TooPrecise => {
+                    Problem::Malformed(format!("has more decimal places than {}", spelled(&self.ty)))
                 }
-                Inexact::TooPrecise => Problem::Malformed(format!(
-                    "has more decimal places than {}",
-                    spelled(&self.ty)
-                )),
             })
         };
-        let overflowed =
-            |infinite: bool| infinite && plain.ends_with(|c: char| c.is_ascii_digit() || c == '.');
+        let overflowed = |infinite: bool| infinite && plain.ends_with(|c: char| c.is_ascii_digit() || c == '.');
         match &mut self.values {
             Values::Int(values, range) => values.append_value(
-                i64::try_from(exact(0)?)
-                    .ok()
-                    .filter(|value| range.contains(value))
-                    .ok_or_else(too_large)?,
+                i64::try_from(exact(0)?).ok().filter(|value| range.contains(value)).ok_or_else(too_large)?,
             ),
             Values::Decimal(values, scale, limit) => values.append_value(
-                Some(exact(*scale)?)
-                    .filter(|value| value.unsigned_abs() < *limit as u128)
-                    .ok_or_else(too_large)?,
+                Some(exact(*scale)?).filter(|value| value.unsigned_abs() < *limit as u128).ok_or_else(too_large)?,
             ),
             Values::Float32(values) => values.append_value(
-                plain
-                    .parse()
-                    .ok()
-                    .filter(|value: &f32| !overflowed(value.is_infinite()))
-                    .ok_or_else(too_large)?,
+                plain.parse().ok().filter(|value: &f32| !overflowed(value.is_infinite())).ok_or_else(too_large)?,
             ),
             Values::Float64(values) => values.append_value(
-                plain
-                    .parse()
-                    .ok()
-                    .filter(|value: &f64| !overflowed(value.is_infinite()))
-                    .ok_or_else(too_large)?,
+                plain.parse().ok().filter(|value: &f64| !overflowed(value.is_infinite())).ok_or_else(too_large)?,
             ),
             _ => {
-                return Err(Problem::Malformed(format!(
-                    "is a number where {} is declared",
-                    spelled(&self.ty)
-                )));
+                return Err(Problem::Malformed(format!("is a number where {} is declared", spelled(&self.ty))));
             }
         }
         Ok(())
@@ -233,13 +198,10 @@ impl<'a> Leaf<'a> {
             // One format serves the whole source, so its other columns may still be ISO.
             Some(format) => dates::by_format(text, format)
                 .or_else(|| {
-                    dates::by_format(text, "%Y-%m-%d").filter(|_| {
-                        dates::quick_date(text.as_bytes().get(..10).unwrap_or_default()).is_some()
-                    })
+                    dates::by_format(text, "%Y-%m-%d")
+                        .filter(|_| dates::quick_date(text.as_bytes().get(..10).unwrap_or_default()).is_some())
                 })
-                .ok_or_else(|| {
-                    Problem::Malformed(format!("is not a date of the form `{format}`"))
-                })?,
+                .ok_or_else(|| Problem::Malformed(format!("is not a date of the form `{format}`")))?,
             None => dates::parse(text, || {
                 if self.order.is_none() {
                     self.order = Some(cells.survey.order(&self.key)?);
@@ -253,9 +215,7 @@ impl<'a> Leaf<'a> {
                 values.append_value(written.local.date().to_epoch_days())
             }
             _ => {
-                return Err(Problem::Malformed(
-                    "has a time, which a Date would lose (a Timestamp keeps it)".into(),
-                ));
+                return Err(Problem::Malformed("has a time, which a Date would lose (a Timestamp keeps it)".into()));
             }
         }
         Ok(())
@@ -294,21 +254,18 @@ impl<'a> Leaf<'a> {
 #[inline]
 fn instant(cells: &Cells, written: &Written) -> Result<i64, Problem> {
     let (None, Some(zone)) = (written.offset, cells.reading.options.timezone) else {
-        return Ok(written.local.and_utc().timestamp_micros()
-            - i64::from(written.offset.unwrap_or(0)) * 1_000_000);
+        return Ok(written.local.and_utc().timestamp_micros() - i64::from(written.offset.unwrap_or(0)) * 1_000_000);
     };
     let instants = zone.from_local_datetime(&written.local);
     if let chrono::LocalResult::Ambiguous(..) = instants {
         cells.reading.warn(
             &cells.file,
             "clocks",
-            &format!(
-                "{} came twice in {zone}, as the clocks went back; the first is taken",
-                written.local
-            ),
+            &format!("{} came twice in {zone}, as the clocks went back; the first is taken", written.local),
         );
     }
-    instants.earliest().map(|instant| instant.timestamp_micros()).ok_or_else(|| {
-        Problem::Malformed(format!("never was in {zone}, as the clocks went forward"))
-    })
+    instants
+        .earliest()
+        .map(|instant| instant.timestamp_micros())
+        .ok_or_else(|| Problem::Malformed(format!("never was in {zone}, as the clocks went forward")))
 }

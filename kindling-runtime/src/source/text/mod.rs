@@ -45,9 +45,7 @@ impl From<Error> for Problem {
 
 /// Whether a trimmed cell stands for null outside a text column.
 pub(super) fn is_null_word(cell: &str) -> bool {
-    cell.is_empty()
-        || cell == "\\N"
-        || ["NA", "N/A", "#N/A", "NULL"].iter().any(|word| cell.eq_ignore_ascii_case(word))
+    cell.is_empty() || cell == "\\N" || ["NA", "N/A", "#N/A", "NULL"].iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 /// The value of a `key=value` folder, as the column `field`.
@@ -57,12 +55,8 @@ pub(super) fn folder_value(
     field: &Field,
     value: Option<&str>,
 ) -> Result<ScalarValue> {
-    let cells = Cells {
-        reading: reading.clone(),
-        file: file.clone(),
-        survey: Survey::of_nothing(),
-        presumes_point: true,
-    };
+    let cells =
+        Cells { reading: reading.clone(), file: file.clone(), survey: Survey::of_nothing(), presumes_point: true };
     let mut builder = Builder::new(&cells, field, 1);
     if let Err(flaw) = builder.push_cell(value.unwrap_or_default()) {
         return Err(Kind::Refused.error(format!("in its folder's name, {}", flaw.into_message()?)));

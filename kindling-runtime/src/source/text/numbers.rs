@@ -12,9 +12,9 @@ pub(super) fn quick_integer(text: &str) -> Option<i64> {
     if digits.is_empty() || digits.len() > 18 {
         return None;
     }
-    let value = digits.iter().try_fold(0_i64, |value, byte| {
-        byte.is_ascii_digit().then(|| value * 10 + i64::from(byte & 15))
-    })?;
+    let value = digits
+        .iter()
+        .try_fold(0_i64, |value, byte| byte.is_ascii_digit().then(|| value * 10 + i64::from(byte & 15)))?;
     Some(if negative { -value } else { value })
 }
 
@@ -66,35 +66,26 @@ fn other_mark(mark: u8) -> u8 {
 
 /// Rewrites a trimmed number with no grouping and a decimal point. `settle` is asked for the
 /// decimal mark only if the number itself leaves that open, as `1,234` does.
-pub(crate) fn plain(
-    text: &str,
-    settle: impl FnOnce() -> Result<u8, Problem>,
-) -> Result<String, Problem> {
+pub(crate) fn plain(text: &str, settle: impl FnOnce() -> Result<u8, Problem>) -> Result<String, Problem> {
     let not_a_number = || Problem::Malformed("is not a number".into());
     let (sign, unsigned) = match text.strip_prefix(['-', '−']) {
         Some(unsigned) => ("-", unsigned),
         None => ("", text.strip_prefix('+').unwrap_or(text)),
     };
-    let (mantissa, exponent) =
-        unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
+    let (mantissa, exponent) = unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
     let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-    let is_grouping =
-        |c: char| matches!(c, '.' | ',' | ' ' | '\'' | '’' | '\u{a0}' | '\u{202f}' | '\u{2009}');
+    let is_grouping = |c: char| matches!(c, '.' | ',' | ' ' | '\'' | '’' | '\u{a0}' | '\u{202f}' | '\u{2009}');
     let (whole, fraction) = match mantissa.rfind(['.', ',']) {
         None => (mantissa, None),
         Some(at) => {
-            let (before, mark, after) =
-                (&mantissa[..at], mantissa.as_bytes()[at], &mantissa[at + 1..]);
-            let open = matches!(before.as_bytes(), [b'1'..=b'9', ..])
-                && before.len() <= 3
-                && after.len() == 3;
+            let (before, mark, after) = (&mantissa[..at], mantissa.as_bytes()[at], &mantissa[at + 1..]);
+            let open = matches!(before.as_bytes(), [b'1'..=b'9', ..]) && before.len() <= 3 && after.len() == 3;
             let open = open && is_digits(before) && is_digits(after) && exponent.is_empty();
             let groups = before.as_bytes().contains(&mark) || (open && settle()? != mark);
             if groups { (mantissa, None) } else { (before, Some(after)) }
         }
     };
-    let groups: Vec<&str> =
-        whole.split(whole.chars().find(|c| is_grouping(*c)).unwrap_or('\n')).collect();
+    let groups: Vec<&str> = whole.split(whole.chars().find(|c| is_grouping(*c)).unwrap_or('\n')).collect();
     let well_grouped = match groups[..] {
         [_] => true,
         // India groups by twos above the thousands.
@@ -115,10 +106,7 @@ pub(crate) fn plain(
     {
         return Err(not_a_number());
     }
-    Ok(format!(
-        "{sign}{whole}{}{fraction_digits}{exponent}",
-        if fraction.is_some() { "." } else { "" }
-    ))
+    Ok(format!("{sign}{whole}{}{fraction_digits}{exponent}", if fraction.is_some() { "." } else { "" }))
 }
 
 /// Why a number cannot be had exactly.
@@ -137,16 +125,10 @@ pub(super) fn exact(plain: &str, scale: u32) -> Result<i128, Inexact> {
         return Ok(0);
     }
     let exponent = i64::from(exponent.parse::<i32>().map_err(|_| Inexact::TooLarge)?);
-    let shift =
-        exponent + i64::from(scale) + (all.len() - digits.len()) as i64 - fraction.len() as i64;
+    let shift = exponent + i64::from(scale) + (all.len() - digits.len()) as i64 - fraction.len() as i64;
     if shift < 0 {
         return Err(Inexact::TooPrecise);
     }
     let unit = u32::try_from(shift).ok().and_then(|shift| 10_i128.checked_pow(shift));
-    digits
-        .parse::<i128>()
-        .ok()
-        .zip(unit)
-        .and_then(|(digits, unit)| digits.checked_mul(unit))
-        .ok_or(Inexact::TooLarge)
+    digits.parse::<i128>().ok().zip(unit).and_then(|(digits, unit)| digits.checked_mul(unit)).ok_or(Inexact::TooLarge)
 }

@@ -40,9 +40,7 @@ pub(crate) fn column_key(parent: &str, name: &str) -> String {
 pub(crate) fn surveyed(parent: &str, field: &Field) -> Vec<(String, bool)> {
     fn within(key: String, ty: &DataType) -> Vec<(String, bool)> {
         match ty {
-            DataType::Struct(fields) => {
-                fields.iter().flat_map(|field| surveyed(&key, field)).collect()
-            }
+            DataType::Struct(fields) => fields.iter().flat_map(|field| surveyed(&key, field)).collect(),
             DataType::List(item) => within(key, item.data_type()),
             _ if ty.is_numeric() || ty.is_temporal() => vec![(key, ty.is_numeric())],
             _ => Vec::new(),

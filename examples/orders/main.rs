@@ -1,0 +1,48 @@
+//! A shop's exports become clean orders, and those each customer's spend.
+//!
+//! ```sh
+//! cargo run --example orders
+//! cargo run --example orders -- show gold.spend
+//! cargo run --example orders -- quarantine show clean_orders
+//!
+//! # The next day's export arrives. Only it is read, and its corrections are merged.
+//! cargo run --example orders -- --source 'raw.orders=examples/orders/next_day'
+//! ```
+
+use kindling::prelude::*;
+
+/// Orders as the shop exports them.
+#[entity(id = "raw.orders", csv = "examples/orders/data/*.csv")]
+struct RawOrders {
+    order_id: i64,
+    customer_id: Option<i64>,
+    amount: Decimal<12, 2>,
+    updated_at: Timestamp,
+}
+
+/// The newest valid version of each order.
+#[entity(id = "silver.orders", merge_columns = order_id, sequence_by = updated_at)]
+struct SilverOrders {
+    order_id: i64,
+    customer_id: i64,
+    amount: Decimal<12, 2>,
+    updated_at: Timestamp,
+}
+
+/// What each customer has spent.
+#[entity(id = "gold.spend")]
+struct GoldSpend;
+
+#[pipe(output = SilverOrders, incremental)]
+#[validate(not_null = customer_id, range(amount, min = 0), on_fail = quarantine, max_failed = "5%")]
+#[post_transform(lineage)]
+fn clean_orders(raw_orders: DataFrame) -> Result<DataFrame> {
+    Ok(raw_orders.filter(RawOrders::amount().not_eq(lit(0)))?)
+}
+
+#[pipe(output = GoldSpend)]
+fn spend(silver_orders: DataFrame) -> Result<DataFrame> {
+    sql!("select customer_id, sum(amount) as total from {silver_orders} group by 1")
+}
+
+kindling::main!();

@@ -1,0 +1,65 @@
+//! Rules of your own, an interceptor and a listener.
+//!
+//! ```sh
+//! cargo run --example quality
+//! cargo run --example quality -- quarantine show clean_customers
+//! cargo run --example quality -- --param min_countries=9
+//! ```
+
+use kindling::prelude::*;
+
+#[entity(id = "raw.customers", csv = "examples/quality/customers.csv", on_malformed = quarantine)]
+struct RawCustomers {
+    id: i64,
+    name: String,
+    email: Option<String>,
+    country: String,
+    signed_up: Date,
+}
+
+#[entity(id = "silver.customers")]
+#[validate(length(country, min = 2, max = 2), constraint)]
+#[validate(min_rows = 1, custom = sells_abroad)]
+struct SilverCustomers;
+
+#[pipe(output = SilverCustomers)]
+#[validate(unique = id, rule = signed_up_already, on_fail = quarantine)]
+#[validate(matches(email, "^[^@]+@[^@]+$"), on_fail = tag)]
+#[post_transform(quality(fail_below = 80), audit)]
+fn clean_customers(raw_customers: DataFrame) -> DataFrame {
+    raw_customers
+}
+
+/// A row rule is an expression that must be true.
+fn signed_up_already() -> Expr {
+    RawCustomers::signed_up().lt_eq(current_date())
+}
+
+/// A table rule may run any query. This one sees the rows that are about to be published.
+async fn sells_abroad(customers: DataFrame, cx: &PipeContext) -> Result<Outcome> {
+    let wanted = cx.param_or("min_countries", 2)?;
+    let countries = sql!("select distinct country from {customers}")?.count().await?;
+    Ok(if countries < wanted { Outcome::failed(format!("only {countries} countries")) } else { Outcome::passed() })
+}
+
+/// Replaces a column with its hash, in whichever output has it.
+struct Mask(&'static str);
+
+#[async_trait]
+impl Interceptor for Mask {
+    async fn post_transform(&self, cx: &mut PipeContext) -> Result<Action> {
+        let output = cx.output()?;
+        if output.schema().has_column_with_unqualified_name(self.0) {
+            cx.set_output(output.with_column(self.0, encode(sha256(ident(self.0)), lit("hex")))?);
+        }
+        Ok(Action::Continue)
+    }
+}
+
+fn print_nulls(signal: &Signal) {
+    if let Signal::QualityMetrics(metrics) = signal {
+        eprintln!("nulls in each column: {:?}", metrics.null_counts);
+    }
+}
+
+kindling::main!(|pipeline| pipeline.interceptor("silver.*", Mask("email")).listener(print_nulls));

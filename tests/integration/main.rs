@@ -1,0 +1,22 @@
+//! Kindling through its public API, against real Delta tables.
+//!
+//! This is the one test binary, since each would link DataFusion again. A test declares its
+//! pipeline in a module of its own, and runs it in a temporary [`support::Lake`].
+
+mod cli;
+mod compile_errors;
+mod entities;
+mod exactly_once;
+mod faulty_store;
+mod gates;
+mod incremental;
+mod incremental_model;
+mod interceptors;
+mod quarantine;
+mod rules;
+mod rules_model;
+mod scheduler;
+mod settings;
+mod sql_macro;
+mod support;
+mod writes;

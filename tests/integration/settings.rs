@@ -1,0 +1,117 @@
+//! `settings.yaml`.
+
+use crate::support::case;
+
+case!(settings_place_configure_and_are_checked {
+    #[entity(id = "raw.x", csv(path = "nowhere", delimiter = ","))]
+    struct RawX { code: Option<String>, n: i64 }
+    #[entity(id = "out.t")]
+    struct OutT;
+
+    #[pipe(output = OutT)]
+    fn copy(raw_x: DataFrame, cx: &PipeContext) -> Result<DataFrame> {
+        let (factor, label): (f64, String) = (cx.param("factor")?, cx.param_or("label", "none".to_owned())?);
+        sql!("select code, n * {factor} as n, {label} as label from {raw_x}")
+    }
+} async |lake| {
+    let root = lake.path("").display().to_string();
+    lake.put("landing/1.csv", "code;n\nNO;1\n?;2\n");
+    lake.settings(&format!(r#"warehouse: "{root}/dev"
+params: {{ factor: 0.5, label: "${{KINDLING_TEST_UNSET:-1.10}}" }}
+entities:
+  raw.x: {{ path: "{root}/landing/*.csv", delimiter: ";", null: ["?"] }}
+profiles:
+  prod: {{ warehouse: "{root}/prod", params: {{ label: "${{CARGO_PKG_NAME}}$${{x}}" }} }}
+  other: {{ warehouse: "${{KINDLING_TEST_UNSET}}" }}"#));
+    let pipeline = Pipeline::discover_in(module_path!()).unwrap().settings(lake.path("settings.yaml"));
+    succeeded(pipeline.run(Run::all()).await.unwrap());
+    succeeded(pipeline.clone().profile("prod").run(Run::all().param("factor", 2)).await.unwrap());
+    assert_eq!(lake.stored("../dev/out/t", "*").await, "-,1.0,1.10 NO,0.5,1.10");
+    assert_eq!(lake.stored("../prod/out/t", "*").await, "-,4.0,kindling-rs${x} NO,2.0,kindling-rs${x}");
+    assert_has(pipeline.clone().profile("other").run(Run::all()).await.unwrap_err(), &["settings.yaml: line 8", "`KINDLING_TEST_UNSET` is not set"]);
+    assert_has(pipeline.clone().profile("prd").run(Run::all()).await.unwrap_err(), &["did you mean `prod`"]);
+
+    for (yaml, parts) in [
+        ("params: {}\nwarehous: x", &["line 3", "unknown key `warehous`; did you mean `warehouse`"][..]),
+        ("profiles:\n  unused:\n    checks: { on_falure: warn }", &["line 4", "`on_failure`"]),
+        ("entities:\n  raw.y: { path: x }", &["line 3", "unknown entity `raw.y`"]),
+        ("entities:\n  raw.x:\n    timezone: Mars/Olympus", &["line 4", "unknown timezone"]),
+        ("interceptors:\n  '*':\n    pre: [{ type: validate.not_nul, columns: [n] }]", &["line 4", "`validate.not_null`"]),
+        ("interceptors:\n  none:\n    pre: [{ type: validate.range, column: n, min: 2, max: 1 }]", &["line 4", "no value can pass"]),
+        ("interceptors:\n  '*':\n    pre: [{ type: validate.min_rows, rows: 1, on_fail: drop }]", &["line 4", "no rows to drop"]),
+        ("interceptors:\n  '*':\n    post: [{ type: validate.expect, sql: 'n >' }]", &["line 4", "not a valid SQL"]),
+        ("checks: { on_failure: { tolerate: many } }", &["line 2", "`many`"]),
+        ("params: { a: 1, a: 2 }", &["line 2", "given twice"]),
+        ("params: [", &["not valid YAML"]),
+    ] {
+        lake.settings(yaml);
+        assert_has(lake.pipeline().run(Run::all()).await.unwrap_err(), parts);
+    }
+});
+
+case!(every_rule_that_is_plain_data_can_be_given {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { id: i64, code: String, day: Date }
+    #[entity(id = "out.t")]
+    struct OutT;
+
+    #[pipe(output = OutT)]
+    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    lake.put("a/1.csv", "id,code,day\n1,NO,2020-01-01\n1,007,2020-01-02\n");
+    lake.settings(r#"interceptors:
+  gold.*: { post: [{ type: audit }] }
+  out.*:
+    pre:
+      - { type: validate.not_null, columns: [id, code] }
+      - { type: validate.range, column: day, gt: 2020-01-01, on_fail: warn }
+      - { type: validate.one_of, column: code, values: [NO, 007] }
+      - { type: validate.matches, column: code, pattern: "^[A-Z]+$", max_failed: 50% }
+      - { type: validate.length, column: code, max: 2, when: "day < '2020-01-02'" }
+      - { type: validate.references, column: id, entity: raw.a, target: id }
+      - { type: validate.unique, columns: [id], on_fail: warn, sample: 1 }
+      - { type: validate.expect, sql: "id > 0", name: positive }
+    post:
+      - { type: validate.min_rows, rows: 2 }
+      - { type: validate.max_rows, rows: 2 }
+      - { type: validate.has_columns, columns: [id] }
+      - { type: validate.schema_matches, entity: raw_a }
+      - { type: validate.sql, sql: "select count(*) = 2 from out_t", name: two }
+      - { type: validate.fresh, column: day, within: 1d, on_fail: warn }"#);
+    let report = lake.run().await;
+    assert_eq!(report.warnings, ["the pattern `gold.*` in the settings matches no pipe"]);
+    assert_eq!(report.all_checks().count(), 15);
+    assert_eq!(report.failed_checks().map(|check| &check.name).collect::<Vec<_>>(), ["range(day)", "matches(code)", "unique(id)", "fresh(day)"]);
+});
+
+case!(on_failure_softens_only_rules_that_fail {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { x: i64, y: i64, z: Option<i64> }
+    #[entity(id = "out.t")]
+    struct OutT { x: i64, z: i64 }
+
+    #[pipe(output = OutT)]
+    #[validate(range([x, y], min = 0))]
+    #[validate(range(z, min = 0), on_fail = drop, max_failed = 0)]
+    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    let log = lake.path("logs/checks.jsonl");
+    for (policy, row, status) in [
+        ("fail", "-1,1,1", "failed"),
+        ("warn", "-1,-1,1", "succeeded"),
+        ("{ tolerate: 1 }", "-1,-1,2", "failed"),
+        ("{ tolerate: 2 }", "-1,-1,3", "succeeded"),
+        ("warn", "1,1,-1", "failed"),
+        ("warn", "1,1,", "failed"),
+    ] {
+        lake.put("a/1.csv", format!("x,y,z\n{row}\n"));
+        lake.settings(&format!("checks: {{ on_failure: {policy}, log: \"{}\" }}", log.display()));
+        let report = lake.try_run(Run::all()).await;
+        assert_eq!((statuses(&report), report.status.to_string()), (format!("copy:{status}"), status.into()), "{policy} {row}");
+    }
+    let lines: Vec<serde_json::Value> = std::fs::read_to_string(log).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(lines.len(), 6 * 3 + 1);
+    let first = lines[0].as_object().unwrap();
+    assert_eq!(first.keys().collect::<Vec<_>>(), ["status", "check_name", "table_name", "message", "timestamp", "details"]);
+    assert_eq!([&first["status"], &first["check_name"], &first["table_name"], &first["details"]["pipe"]], ["failed", "range(x)", "raw.a", "copy"]);
+});
