@@ -106,7 +106,7 @@ fn the_exit_status_tells_a_failure_from_wrong_usage() {
     assert!(!failed.err.contains('\u{1b}'));
 
     for (args, hint) in [
-        (&["rnu"][..], "run"),
+        (&["run", "--ful-refresh"][..], "--full-refresh"),
         (&["run", "spnd"], "did you mean `spend`"),
         (&["--jobs", "0"], "at least 1"),
         (&["--source", "raw.order=x"], "did you mean `raw.orders`"),

@@ -18,11 +18,11 @@ case!(a_result_is_matched_to_the_declared_fields {
     assert_eq!(schema.fields().map(|field| field.is_nullable()).collect::<Vec<_>>(), [false, false, true, true]);
 
     for (sql, parts) in [
-        ("1.9 as small, 1 as price, 1 as ratio", &["out.t", "`small`", "1.9", "i8"][..]),
-        ("300 as small, 1 as price, 1 as ratio", &["`small`", "300 does not fit in i8"]),
-        ("1 as small, 1000 as price, 1 as ratio", &["`price`", "1000 does not fit in Decimal<5, 2>"]),
-        ("1 as small, 1 as price, 1e300 as ratio", &["`ratio`", "does not fit in f32"]),
-        ("'NaN'::double as small, 1 as price, 1 as ratio", &["`small`", "NaN"]),
+        ("1.9 as small, 1 as price, 1 as ratio", &["`out.t.small`", "1.9", "i8"][..]),
+        ("300 as small, 1 as price, 1 as ratio", &["small`", "300 does not fit in i8"]),
+        ("1 as small, 1000 as price, 1 as ratio", &["price`", "1000 does not fit in Decimal<5, 2>"]),
+        ("1 as small, 1 as price, 1e300 as ratio", &["ratio`", "does not fit in f32"]),
+        ("'NaN'::double as small, 1 as price, 1 as ratio", &["small`", "NaN"]),
         ("'1' as small, 1 as price, 1 as ratio", &["`small` is String where i8 is declared"]),
         ("1 as small, 1 as price", &["lacks the declared column `ratio`"]),
         ("*, 1 as price, 1 as ratio from (select 1 as small) l, (select 2 as small) r", &["two columns named `small`"]),

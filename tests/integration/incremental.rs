@@ -248,7 +248,7 @@ case!(a_plan_that_would_be_wrong_on_new_rows_is_refused {
     }
     assert_has(failure(&lake.try_run(Run::select("out.log")).await), &["`write = append`", "merge_columns"]);
     assert!(lake.files("warehouse").is_empty());
-    let fine = "select id, x from a left join (select id from b limit 1) using (id) where id in (select max(id) from b)";
+    let fine = "select a.id, x from a left join (select id from b limit 1) c on a.id = c.id where a.id in (select max(id) from b)";
     succeeded(lake.try_run(Run::select("query").param("sql", fine)).await);
 });
 

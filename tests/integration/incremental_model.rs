@@ -27,7 +27,7 @@ case!(every_write_that_promises_it_agrees_with_a_refresh {
                 #[pipe(output = $output, incremental = $input, $($how)*)]
                 #[validate(range(x, min = 0), on = $input, on_fail = drop)]
                 fn $name($input: DataFrame, raw_c: DataFrame) -> Result<DataFrame> {
-                    let joined = sql!("select n.*, weight from {} n left join {} using (team)", $input, raw_c)?;
+                    let joined = sql!("select id, n.team, x, seq, c.weight from {} n left join {} c on n.team = c.team", $input, raw_c)?;
                     sql!($sql, joined)
                 }
             )*

@@ -63,7 +63,7 @@ case!(unique_samples_by_key_and_spills {
         sql!("select (value * 7919) % 100000 as key, repeat('x', 500) || value as padding from range(199990)")
     }
 } async |lake| {
-    // The rows take about 100 MB, and the sorts get half of the limit.
+    // The rows take about 100 MB, more than the sorts get of the limit.
     let report = succeeded(lake.pipeline().memory_limit(128 << 20).run(Run::all()).await.unwrap());
     assert_eq!(counts(&report, "make"), (10, 199_980, 0));
     let sampled = &report.pipes[0].checks[0];
@@ -108,7 +108,7 @@ case!(each_table_rule_judges_the_whole {
     #[pipe(output = OutT)]
     #[validate(min_rows = 2, max_rows = 2, has_columns = [x, at], schema_matches = RawB, fresh(at, within = "24h"), custom = few, on_fail = warn)]
     #[validate(sql = "select max(a.x) = max(b.x) from raw_a a, raw.b b", name = "agrees", on_fail = warn)]
-    #[validate(sql = "with t as (from out_t) select sum(x) = 30 from t", fresh(at, within = "1h"), on = output, name = "staged", on_fail = warn)]
+    #[validate(sql = "with t as (select * from out_t) select sum(x) = 30 from t", fresh(at, within = "1h"), on = output, name = "staged", on_fail = warn)]
     fn copy(raw_a: DataFrame) -> Result<DataFrame> { sql!("select x * 10 as x, at from {raw_a}") }
 } async |lake| {
     let ago = |hours| (chrono::Utc::now() - chrono::TimeDelta::hours(hours)).to_rfc3339();

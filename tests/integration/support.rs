@@ -176,14 +176,16 @@ pub async fn rows(frame: DataFrame) -> String {
 
 #[track_caller]
 pub fn succeeded(report: Report) -> Report {
-    assert!(report.succeeded(), "{report:#?}");
+    let failures =
+        report.pipes.iter().filter(|pipe| pipe.status == Status::Failed).map(|pipe| (&pipe.id, &pipe.message));
+    assert!(report.succeeded(), "{:?} {:?}", failures.collect::<Vec<_>>(), checks(&report));
     report
 }
 
 #[track_caller]
 pub fn failure(report: &Report) -> String {
     let failed = report.pipes.iter().find(|pipe| pipe.status == Status::Failed);
-    failed.and_then(|pipe| pipe.message.clone()).unwrap_or_else(|| panic!("no pipe failed: {report:#?}"))
+    failed.and_then(|pipe| pipe.message.clone()).unwrap_or_else(|| panic!("no pipe failed: {}", statuses(report)))
 }
 
 /// Each pipe's status, as `a:succeeded b:skipped`.

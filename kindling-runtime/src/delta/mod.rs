@@ -39,7 +39,7 @@ pub(crate) struct Layout {
 
 impl Table {
     pub(crate) async fn open(store: &Store, root: &Path) -> Result<Self> {
-        let url = storage::folder_url(root)?;
+        let url = storage::table_url(root)?;
         let log = DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(store.clone(), url).build_storage()?;
         let table = Self { store: store.clone(), root: root.clone(), log, state: None };
         if table.log.is_delta_table_location().await? { table.load(None).await } else { Ok(table) }

@@ -3,6 +3,7 @@
 pub(crate) mod feed;
 pub(crate) mod frames;
 mod kernel;
+mod memory;
 pub(crate) mod session;
 pub(crate) mod spool;
 pub(crate) mod sql;

@@ -10,7 +10,6 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
@@ -20,6 +19,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::{Expr, SessionConfig, SessionContext};
 
+use super::memory::Pool;
 use crate::error::Result;
 use crate::storage::{self, Store};
 
@@ -27,6 +27,7 @@ use crate::storage::{self, Store};
 #[derive(Clone)]
 pub(crate) struct Engine {
     runtime: Arc<RuntimeEnv>,
+    pool: Arc<Pool>,
     planner: Arc<Planner>,
     functions: Vec<ScalarUDF>,
 }
@@ -38,12 +39,10 @@ impl Engine {
         extension: Arc<dyn ExtensionPlanner + Send + Sync>,
         functions: Vec<ScalarUDF>,
     ) -> Result<Self> {
-        // The pool counts only joins, sorts and aggregates. Readers and writers need the rest.
-        let pool = memory_limit.unwrap_or_else(|| available_memory() / 5 * 4) / 2;
-        let pool = FairSpillPool::new(usize::try_from(pool).unwrap_or(usize::MAX));
-        let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(pool)).build_arc()?;
+        let pool = Arc::new(Pool::new(memory_limit));
+        let runtime = RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?;
         runtime.register_object_store(storage::store_url().as_ref(), store.clone());
-        Ok(Self { runtime, planner: Arc::new(Planner(extension)), functions })
+        Ok(Self { runtime, pool, planner: Arc::new(Planner(extension)), functions })
     }
 
     /// A session in which `now()` is always `now`. A `frugal` one uses joins that can spill.
@@ -53,7 +52,14 @@ impl Engine {
         // Scans are parallel already. Dealing batches out again would scatter rows that
         // arrived in order, and with them the files' statistics.
         options.optimizer.enable_round_robin_repartition = false;
-        options.optimizer.prefer_hash_join = !frugal;
+        options.execution.sort_spill_reservation_bytes =
+            (self.pool.size / 64 / options.execution.target_partitions).min(10 << 20);
+        if frugal {
+            options.optimizer.prefer_hash_join = false;
+            // Each partition of each sort must hold a few batches at once. One would rule out the merge join.
+            options.execution.target_partitions = 2;
+            config = config.with_batch_size(1024);
+        }
         let state = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(self.runtime.clone())
@@ -65,14 +71,6 @@ impl Engine {
         self.functions.iter().for_each(|function| session.register_udf(function.clone()));
         session
     }
-}
-
-/// The memory that this process may really use, within its control group.
-fn available_memory() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory_specifics(sysinfo::MemoryRefreshKind::nothing().with_ram());
-    let limit = system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory);
-    if limit == 0 { u64::MAX } else { limit }
 }
 
 struct Planner(Arc<dyn ExtensionPlanner + Send + Sync>);

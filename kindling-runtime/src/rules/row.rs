@@ -96,9 +96,14 @@ impl Draft {
                 }
                 _ => Some(self.fails(rule).map_err(place)?),
             };
-            // A row outside the scope must not even be evaluated: it may be there to keep a division from zero.
-            let scoped = |fails| match &scope {
-                Some(scope) => datafusion::prelude::when(scope.clone(), fails).end(),
+            let scoped = |fails: Expr| match &scope {
+                // A row outside the scope must not even be evaluated: `when` may be there to keep a
+                // division from zero. The casts stop DataFusion from turning the CASE into an AND.
+                Some(scope) if matches!(rule, Rule::Expect { .. } | Rule::Predicate { .. }) => {
+                    let fails = datafusion::prelude::when(scope.clone(), try_cast(fails, DataType::Int8)).end();
+                    fails.map(|fails| try_cast(fails, DataType::Boolean))
+                }
+                Some(scope) => Ok(scope.clone().and(fails)),
                 None => Ok(fails),
             };
             let fails = fails.map(scoped).transpose()?.map(|fails| self.add_column(fails));

@@ -65,10 +65,12 @@ struct Work {
 impl<'a> Attempt<'a> {
     pub(super) fn new(run: &'a Arc<RunState>, pipe: &'a Pipe, manner: Manner) -> Self {
         let scope = run.scope(manner.number, manner.frugal);
+        let mut reader = Reader::new(run, scope.clone());
+        reader.purpose = manner.purpose;
         Self {
             entity: run.project.graph.entity(&pipe.output),
-            cx: PipeContext::new(scope.clone(), &pipe.id),
-            reader: Reader::new(run, scope),
+            cx: PipeContext::new(scope, &pipe.id),
+            reader,
             litter: Litter::default(),
             report: idle(pipe, Status::Succeeded, None),
             write: run.project.write_of(pipe),
@@ -173,7 +175,9 @@ impl<'a> Attempt<'a> {
         let (reader, rows_written) = (reader.with_context(&self.cx), staged.rows);
         let newest;
         (self.findings, newest) = reader.hear().await?;
-        let (late, own): (Vec<_>, Vec<_>) = table_rules(pipe.validations_on(&Target::Output))
+        let mut of_pipe: Vec<_> = pipe.validations_on(&Target::Output).cloned().collect();
+        self.manner.purpose.adapt(&mut of_pipe);
+        let (late, own): (Vec<_>, Vec<_>) = table_rules(&of_pipe)
             .into_iter()
             .partition(|(_, rule)| matches!(rule, kindling_core::rule::Rule::Fresh { .. }));
         self.judge_files(&reader, &stage, &staged.files, own).await?;

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::prelude::DataFrame;
 use kindling_core::entity::Entity;
 use kindling_core::pipe::{Pipe, Target};
@@ -41,10 +43,10 @@ impl Reader {
             chain.run(cx, Moment::Before).await?;
             signals.send(Signal::PreTransform(event.clone()));
             let result = call(self.run.project.code.pipes[&pipe.id], cx.clone()).await?;
-            cx.set_output(conform(self.adopt(result), output, Step::Returned)?);
+            cx.set_output(conform(self.adopt(result)?, output, Step::Returned)?);
             signals.send(Signal::PostTransform(event));
             chain.run(cx, Moment::After).await?;
-            conform(self.adopt(cx.output()?), output, Step::Final)
+            conform(self.adopt(cx.output()?)?, output, Step::Final)
         };
         sql::SESSION.scope(self.scope.session.clone(), work).await
     }
@@ -95,9 +97,13 @@ impl Reader {
         plan.await.map_err(|error| error.within(format!("in the view `{}`", view.id)))
     }
 
-    /// A function may have built its frame in a session of its own, which cannot plan gates.
-    fn adopt(&self, rows: DataFrame) -> DataFrame {
-        DataFrame::new(self.scope.session.state(), rows.into_unoptimized_plan())
+    /// Takes over a frame that a user built, perhaps in a session of their own, which cannot plan gates.
+    ///
+    /// Its types are not final until its casts are put in, and the table's schema is made from them.
+    fn adopt(&self, rows: DataFrame) -> Result<DataFrame> {
+        let state = self.scope.session.state();
+        let typed = TypeCoercion::new().analyze(rows.into_unoptimized_plan(), state.config_options());
+        Ok(DataFrame::new(state, typed.map_err(|error| crate::Error::from(error).with_kind(Kind::Plan))?))
     }
 }
 

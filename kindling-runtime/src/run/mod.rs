@@ -22,9 +22,10 @@ use std::sync::{Arc, Mutex};
 
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
+use kindling_core::rule::Rule;
 use kindling_core::selection::Selection;
 use kindling_core::signal::{RunEvent, Signal};
-use kindling_core::validation::At;
+use kindling_core::validation::{At, Validation};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -63,6 +64,17 @@ pub(crate) struct RunState {
 pub(crate) enum Purpose {
     NewRows,
     Replay,
+}
+
+impl Purpose {
+    /// A replay holds only rows that failed once, so bounds on a delivery's size and on its
+    /// share of bad rows say nothing of it.
+    fn adapt(self, validations: &mut [Validation]) {
+        for validation in validations.iter_mut().filter(|_| self == Self::Replay) {
+            validation.max_failed.take_if(|_| validation.on_fail.acts_on_rows());
+            validation.rules.retain(|rule| !matches!(rule, Rule::MinRows { .. }));
+        }
+    }
 }
 
 impl RunState {

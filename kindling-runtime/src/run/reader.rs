@@ -12,7 +12,7 @@ use kindling_core::id::EntityId;
 use kindling_core::rule::Rule;
 use kindling_core::validation::{OnFail, Validation};
 
-use super::RunState;
+use super::{Purpose, RunState};
 use crate::engine::{frames, sql};
 use crate::error::{Error, Kind, Result, guarded};
 use crate::intercept::PipeContext;
@@ -34,6 +34,7 @@ pub(super) struct Reader {
     pub(super) sources: Sources,
     pub(super) opened: Arc<Mutex<BTreeMap<EntityId, Contents>>>,
     pub(super) rehearsal: Option<Arc<Shapes>>,
+    pub(super) purpose: Purpose,
     /// The context that `custom` rules are given.
     context: Option<Arc<PipeContext>>,
     depth: usize,
@@ -51,7 +52,16 @@ impl Reader {
             notes: scope.notes.clone(),
             inferred: run.inferred.clone(),
         };
-        Self { run: run.clone(), scope, sources, opened: Arc::default(), rehearsal: None, context: None, depth: 0 }
+        Self {
+            run: run.clone(),
+            scope,
+            sources,
+            opened: Arc::default(),
+            rehearsal: None,
+            purpose: Purpose::NewRows,
+            context: None,
+            depth: 0,
+        }
     }
 
     pub(super) fn with_docket(&self, docket: Docket) -> Self {
@@ -120,6 +130,9 @@ impl Reader {
                 brief.validations.splice(0..0, entity.flow_validations().cloned());
             }
             brief.guards.extend(malformed(entity, &rows, INCOMPLETE));
+            if matches!(brief.extent, Extent::New(_)) {
+                self.purpose.adapt(&mut brief.validations);
+            }
             if matches!(brief.extent, Extent::New(_)) && refers_to_itself(entity, &brief.validations) {
                 brief.kin = Some(self.with_docket(Docket::silent()).screen(
                     entity,

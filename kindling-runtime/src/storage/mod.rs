@@ -63,8 +63,13 @@ pub(crate) fn on_disk(path: &Path) -> PathBuf {
     PathBuf::from(if cfg!(windows) { path.to_string() } else { format!("/{path}") })
 }
 
-pub(crate) fn folder_url(path: &Path) -> Result<Url> {
-    Url::from_directory_path(on_disk(path)).map_err(|()| Error::msg(format!("`{path}` is not an absolute path")))
+/// The URL to give delta-rs for the table at `path`.
+pub(crate) fn table_url(path: &Path) -> Result<Url> {
+    let folder = on_disk(path);
+    let url =
+        Url::from_directory_path(&folder).map_err(|()| Error::msg(format!("`{path}` is not an absolute path")))?;
+    // For a `file` URL it looks at the disk behind the store's back, and `--no-write` leaves nothing there.
+    if folder.exists() { Ok(url) } else { Url::parse(&format!("memory://{}", url.path())).map_err(Error::other) }
 }
 
 /// A path as the user would type it from the current folder.

@@ -57,7 +57,8 @@ pub(crate) fn conform(rows: DataFrame, entity: &Entity, step: Step) -> Result<Da
                 fit::check(name, from, field.data_type(), Whose::Computed)?;
             }
             let stays = !is_declared && (from == field.data_type() || *field.data_type() == DataType::Null);
-            exprs.push(if stays { column } else { fit::expr(column, from, field, Whose::Computed) }.alias(name));
+            let placed = field.clone().with_name(format!("{}.{name}", entity.id));
+            exprs.push(if stays { column } else { fit::expr(column, from, &placed, Whose::Computed) }.alias(name));
         }
         if exprs.is_empty() && step == Step::Final {
             return Err(Kind::Plan.error("the result has no columns"));
