@@ -173,12 +173,13 @@ pub const fn incremental(shape: &Shape) -> Option<Mistake> {
 }
 
 /// One more than the greatest of `depths`.
-pub const fn deeper(depths: &[usize]) -> usize {
-    match depths {
-        [] => 0,
-        [first, rest @ ..] => {
-            let others = deeper(rest);
-            if *first < others { others } else { *first + 1 }
+pub const fn deeper<const N: usize>(depths: [usize; N]) -> usize {
+    let (mut at, mut depth) = (0, 0);
+    while at < N {
+        if depths[at] >= depth {
+            depth = depths[at] + 1;
         }
+        at += 1;
     }
+    depth
 }

@@ -179,6 +179,9 @@ impl Emit for Builtin {
 }
 
 /// An entity that an attribute or a parameter names.
+///
+/// It is always named as `<Entity as Declared>`, and outside any `impl`. Then, if it is unknown or
+/// no entity, rustc's errors are all the same, and it shows one.
 #[derive(Clone)]
 pub struct EntityRef {
     /// The struct's own name, without its module.
@@ -216,14 +219,14 @@ impl EntityRef {
     /// Registers it, and gives its id.
     pub fn id(&self) -> TokenStream {
         let (path, registry) = (&self.path, registry());
-        quote_spanned!(self.span=> #registry.entity::<#path>())
+        quote_spanned!(self.span=> <#path as __k::Declared>::register(#registry))
     }
 
     /// How far it is from the sources. Naming this demands a producer, and a cycle of pipes
     /// becomes a cycle of constants.
     pub fn depth(&self) -> TokenStream {
         let path = &self.path;
-        quote_spanned!(self.span=> <#path as __k::Produced<<#path as __k::Declared>::By>>::PIPES_MUST_NOT_FORM_A_CYCLE)
+        quote_spanned!(self.span=> <<#path as __k::Declared>::By as __k::OnePipeProduces<#path>>::DEPTH)
     }
 }
 

@@ -83,13 +83,13 @@ fn stub(item: &ItemStruct, error: Error) -> TokenStream {
         impl __k::Declared for #ident {
             type By = __k::Outside;
             const SHAPE: __k::Shape = __k::Shape { id: "", columns: &[], role: __k::Role::Broken, keyed: false, partitioned: false };
-            const RULES_MUST_NOT_FORM_A_CYCLE: usize = 0;
+            const DEPTH_OF_RULES: usize = 0;
             fn declare(_: &mut __k::Registry) -> __k::Entity {
                 ::core::unreachable!()
             }
         }
-        impl __k::Produced<__k::Outside> for #ident {
-            const PIPES_MUST_NOT_FORM_A_CYCLE: usize = 0;
+        impl __k::OnePipeProduces<#ident> for __k::Outside {
+            const DEPTH: usize = 0;
         }
     }
 }
@@ -132,8 +132,8 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
             let options = quote!(#registry.read_options(#format, #options));
             let fields = fields!(format, path, on_malformed, options);
             let produced = quote! {
-                impl __k::Produced<__k::Outside> for #ident {
-                    const PIPES_MUST_NOT_FORM_A_CYCLE: usize = <#ident as __k::Declared>::RULES_MUST_NOT_FORM_A_CYCLE;
+                impl __k::OnePipeProduces<#ident> for __k::Outside {
+                    const DEPTH: usize = RULES_MUST_NOT_FORM_A_CYCLE;
                 }
             };
             (quote!(Source), quote!(Outside), quote!(Source(__k::Source { #fields })), Some(produced))
@@ -148,12 +148,13 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
     let register = this.id();
     let submit = emit::submit(quote!(#register;));
     Ok(quote! {
+        const RULES_MUST_NOT_FORM_A_CYCLE: usize = __k::wiring::deeper([#(#depths),*]);
         impl __k::Declared for #ident {
             type By = __k::#by;
             const SHAPE: __k::Shape = __k::Shape {
                 id: #id, columns: #list, role: __k::Role::#role, keyed: #keyed, partitioned: #partitioned,
             };
-            const RULES_MUST_NOT_FORM_A_CYCLE: usize = __k::wiring::deeper(&[#(#depths),*]);
+            const DEPTH_OF_RULES: usize = RULES_MUST_NOT_FORM_A_CYCLE;
             fn declare(#registry: &mut __k::Registry) -> __k::Entity {
                 __k::Entity {
                     id: __k::EntityId::checked(#id),

@@ -44,9 +44,11 @@ struct Incremental<'a> {
 pub fn expand(attrs: &[Attr], item: &ItemFn) -> TokenStream {
     emit::hidden(declare(attrs, item).unwrap_or_else(|error| {
         // The output still counts as produced, so that its readers add no errors of their own.
-        let produced = attrs.iter().find(|attr| attr.name == "pipe").and_then(salvage_output).map(|output| {
-            quote!(impl __k::Produced<__k::Piped> for #output { const PIPES_MUST_NOT_FORM_A_CYCLE: usize = 0; })
-        });
+        let produced = attrs
+            .iter()
+            .find(|attr| attr.name == "pipe")
+            .and_then(salvage_output)
+            .map(|output| quote!(impl __k::OnePipeProduces<#output> for __k::Piped { const DEPTH: usize = 0; }));
         let (error, function) = (error.into_compile_error(), &item.sig.ident);
         let used = item.sig.generics.params.is_empty().then(|| quote!(let _ = #function;));
         quote!(#error #produced #used)
@@ -95,11 +97,11 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
     let (path, registry) = (&output.path, emit::registry());
     let depths = needs.iter().map(EntityRef::depth);
     let produced = quote_spanned! {output.span=>
-        impl __k::Produced<__k::Piped> for #path {
-            const PIPES_MUST_NOT_FORM_A_CYCLE: usize =
-                __k::wiring::deeper(&[<#path as __k::Declared>::RULES_MUST_NOT_FORM_A_CYCLE, #(#depths),*]);
+        const PIPES_MUST_NOT_FORM_A_CYCLE: usize =
+            __k::wiring::deeper([<#path as __k::Declared>::DEPTH_OF_RULES, #(#depths),*]);
+        impl __k::OnePipeProduces<#path> for __k::Piped {
+            const DEPTH: usize = PIPES_MUST_NOT_FORM_A_CYCLE;
         }
-        const _: usize = <#path as __k::Produced<__k::Piped>>::PIPES_MUST_NOT_FORM_A_CYCLE;
     };
     let fields = {
         let inputs: Vec<_> = inputs.iter().collect();

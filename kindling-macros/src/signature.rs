@@ -63,7 +63,7 @@ pub fn parse(signature: &Signature) -> Result<(Vec<Input>, TokenStream)> {
     }
 
     let function = &signature.ident;
-    let result = Ident::new("__result", Span::call_site().located_at(returned.span()));
+    let result = Ident::new("result", returned.span());
     let into_frame = quote_spanned!(returned.span()=> __k::PipeResult::into_frame(#result));
     let call = if signature.asyncness.is_some() {
         quote!(__k::PipeFunction::Async(|#cx| __k::Box::pin(async move {

@@ -56,7 +56,7 @@ pub mod expansion {
     pub use crate::engine::sql::{SqlArgument, sql};
     pub use crate::intercept::hook::{Hook, hook_function};
     pub use crate::project::registry::{
-        Declared, Outside, PipeFunction, PipeResult, Piped, Produced, Registration, Registry,
+        Declared, OnePipeProduces, Outside, PipeFunction, PipeResult, Piped, Registration, Registry,
     };
 }
 

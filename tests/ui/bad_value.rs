@@ -28,7 +28,7 @@ fn b(raw_orders: DataFrame) -> DataFrame {
 struct OutC;
 
 #[pipe(output = OutC)]
-#[validate(sql = "select from where")] //~
+#[validate(sql = "select count(*) > from raw_orders where")] //~
 fn c(raw_orders: DataFrame) -> DataFrame {
     raw_orders
 }

@@ -56,7 +56,7 @@ impl MemoryPool for Pool {
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
         self.fair.try_grow(reservation, bytes).or_else(|refusal| {
-            let is_small = reservation.size() + bytes <= self.size / 8;
+            let is_small = reservation.size() == 0 || reservation.size() + bytes <= self.size / 8;
             let within_overdraft = self.reserved() + bytes <= self.size / 2 * 3;
             if is_small && within_overdraft {
                 self.fair.grow(reservation, bytes);

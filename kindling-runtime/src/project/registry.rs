@@ -21,27 +21,34 @@ use crate::rules::table::Outcome;
     message = "`{Self}` is not an entity",
     label = "put #[entity(id = \"layer.name\")] on this struct"
 )]
-pub trait Declared: 'static {
+pub trait Declared: Sized + 'static {
     /// Who must produce it: [`Outside`] for a source, and otherwise [`Piped`].
     type By;
     /// What the compiler knows of it.
     const SHAPE: Shape;
     /// The depth of the entities that its rules name.
-    const RULES_MUST_NOT_FORM_A_CYCLE: usize;
+    const DEPTH_OF_RULES: usize;
 
     /// Builds its description, and registers whatever that names.
     fn declare(registry: &mut Registry) -> Entity;
+
+    /// Registers it if it is new, and gives its id.
+    fn register(registry: &mut Registry) -> EntityId {
+        registry.declare(TypeId::of::<Self>(), Self::declare);
+        EntityId::checked(Self::SHAPE.id)
+    }
 }
 
-/// An entity that something produces. Two pipes for one output implement this twice.
+/// Says that the entity `E` is produced. Two pipes for one output implement this twice, and the
+/// name is what rustc then shows.
 #[diagnostic::on_unimplemented(
-    message = "no pipe produces `{Self}`",
+    message = "no pipe produces `{E}`",
     label = "nothing writes this entity",
-    note = "add a function with #[pipe(output = {Self})], or make the entity a source, such as with `csv = \"path\"`"
+    note = "add a function with #[pipe(output = {E})], or make the entity a source, such as with `csv = \"path\"`"
 )]
-pub trait Produced<By> {
-    /// How far it is from the sources. The name is what rustc shows when pipes form a cycle.
-    const PIPES_MUST_NOT_FORM_A_CYCLE: usize;
+pub trait OnePipeProduces<E> {
+    /// How far `E` is from the sources.
+    const DEPTH: usize;
 }
 
 /// Produces a source.
@@ -152,12 +159,6 @@ impl Registry {
         // The linker decides the order of registrations.
         registry.pattern_hooks.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
         registry
-    }
-
-    /// Registers `E` if it is new, and gives its id.
-    pub fn entity<E: Declared>(&mut self) -> EntityId {
-        self.declare(TypeId::of::<E>(), E::declare);
-        EntityId::checked(E::SHAPE.id)
     }
 
     fn declare(&mut self, ty: TypeId, declare: fn(&mut Self) -> Entity) {

@@ -1,0 +1,44 @@
+//! Parquet files that differ from each other.
+
+use kindling::datafusion::parquet::arrow::ArrowWriter;
+use kindling::prelude::*;
+
+use crate::support::{Lake, case};
+
+async fn put_parquet(lake: &Lake, name: &str, columns: &str) {
+    let batch =
+        SessionContext::new().sql(&format!("select {columns}")).await.unwrap().collect().await.unwrap().remove(0);
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
+    writer.write(&batch).unwrap();
+    lake.put(name, writer.into_inner().unwrap());
+}
+
+case!(each_file_is_matched_on_its_own {
+    #[entity(id = "raw.a", parquet(path = "a", timezone = "Asia/Tokyo"), on_malformed = quarantine)]
+    struct RawA { id: i32, at: Option<Timestamp>, day: Date }
+    #[entity(id = "raw.all", parquet = "a")]
+    struct RawAll;
+    #[entity(id = "out.t")]
+    struct OutT;
+
+    #[pipe(output = OutT)]
+    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    put_parquet(&lake, "a/day=2024-01-01/one [é].parquet", "arrow_cast(1, 'Int8') as id, timestamp '2024-01-01 09:00:00.123456789' as at").await;
+    let zoned = "arrow_cast('2024-01-01T01:00:00+01:00', 'Timestamp(Millisecond, Some(\"Europe/Paris\"))')";
+    put_parquet(&lake, "a/day=2024-01-02/two.parquet", &format!("{zoned} as \"At\", 'x' as extra, arrow_cast(2, 'UInt16') as \"ID\"")).await;
+    put_parquet(&lake, "a/day=2024-01-02/wide.parquet", "arrow_cast(4000000000, 'UInt32') as id").await;
+    lake.put("a/_SUCCESS", "");
+    lake.run().await;
+    assert_eq!(lake.stored("out/t", "*").await, "1,2024-01-01T00:00:00.123456Z,2024-01-01 2,2024-01-01T00:00:00Z,2024-01-02");
+    assert_has(lake.open_rows("copy", &["_file", "_error"]).await, &["wide.parquet", "4000000000 does not fit in i32"]);
+
+    let undeclared = lake.pipeline().source("raw.all", lake.path("a"));
+    assert_eq!(rows(undeclared.sql("select id, extra, day from raw.all").await.unwrap()).await, "1,-,2024-01-01 2,x,2024-01-02 4000000000,-,2024-01-02");
+    assert_eq!(rows(undeclared.sql("select count(*) from raw.all").await.unwrap()).await, "3");
+
+    put_parquet(&lake, "a/day=2024-01-02/wide.parquet", "'3' as id").await;
+    assert_has(lake.failure().await, &["wide.parquet", "`id` is String where i32 is declared"]);
+    lake.put("a/day=2024-01-02/wide.parquet", "PAR1 cut short");
+    assert_has(lake.failure().await, &["wide.parquet", "not a whole Parquet file"]);
+});
