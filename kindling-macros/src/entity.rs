@@ -207,8 +207,7 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
         let needs = match (key.as_str(), &entity.kind) {
             ("cache", Kind::Table | Kind::Source { .. }) => "a view; add `view`",
             ("on_malformed", Kind::Table | Kind::View) => "a source",
-            ("merge_columns", Kind::Source { format: Format::Delta, .. }) => continue,
-            ("merge_columns", Kind::View | Kind::Source { .. }) => "a table or a delta source",
+            ("merge_columns", Kind::View) => "a table or a source",
             (
                 "partition_columns" | "sequence_by" | "on_drift" | "full_refresh" | "properties",
                 Kind::View | Kind::Source { .. },

@@ -387,3 +387,47 @@ mod a_change_of_code {
         assert_eq!(lake.stored("out/t", "x").await, "1 2 30");
     }
 }
+
+case!(above_a_mark_a_keyed_row_that_no_longer_passes_is_taken_out {
+    #[entity(id = "raw.a", csv = "a", merge_columns = id, on_malformed = quarantine)]
+    struct RawA { id: i64, x: i64, seq: i64 }
+    #[entity(id = "out.t", merge_columns = id)]
+    struct OutT;
+    #[entity(id = "out.parts", partition_columns = x)]
+    struct OutParts;
+
+    #[pipe(output = OutT, incremental(column = seq))]
+    fn copy(raw_a: DataFrame) -> Result<DataFrame> { sql!("select * from {raw_a} where x > 0") }
+    #[pipe(output = OutParts, incremental(column = seq), write = replace_partitions)]
+    fn parts(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    let run = async |run: fn(Run) -> Run| lake.try_run(run(Run::select("copy"))).await;
+    lake.put("a/old.csv", "id,x,seq\n7,,1\n8,bad,1\n");
+    lake.put("a/dump.csv", "id,x,seq\n1,1,2\n2,1,3\n3,1,4\n");
+    succeeded(run(|run| run).await);
+    // An update is no late row, and does not hide one.
+    for (rows, late) in [("1,0,5\n2,1,3\n3,1,4", None), ("1,0,5\n2,2,6\n3,1,4\n9,1,0", Some(1))] {
+        lake.put("a/dump.csv", format!("id,x,seq\n{rows}\n"));
+        let report = succeeded(run(|run| run).await);
+        assert_eq!(report.all_checks().find(|check| check.name == "late(seq)").map(|check| check.rows_failed), late);
+    }
+    assert_eq!((lake.stored("out/t", "id, x").await, lake.open_rows("copy", &["id"]).await), ("2,2 3,1".into(), "7 8".into()));
+
+    lake.remove("a/old.csv");
+    assert_has(failure(&run(Run::full_refresh).await), &["`old.csv`", "--force"]);
+    assert_has(failure(&lake.try_run(Run::select("parts")).await), &["another partition"]);
+});
+
+case!(a_table_that_another_job_built_is_not_appended_to_blindly {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { x: i64 }
+    #[entity(id = "out.t")]
+    struct OutT;
+
+    #[pipe(output = OutT, incremental)]
+    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    lake.put("a/1.csv", "x\n1\n");
+    foreign(&lake.path("warehouse/out/t")).await.write(sql!("select 1 as x").unwrap().collect().await.unwrap()).await.unwrap();
+    assert_has(lake.failure().await, &["would double", "--full-refresh"]);
+});

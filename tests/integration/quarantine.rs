@@ -152,3 +152,52 @@ case!(maintain_spares_what_a_reader_still_needs {
     lake.run().await;
     assert_eq!(lake.open_rows("copy", &["id"]).await, "");
 });
+
+case!(a_replay_of_a_group_sees_only_what_has_been_judged {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { id: i64, x: i64 }
+    #[entity(id = "out.t", merge_columns = id)]
+    struct OutT;
+
+    #[pipe(output = OutT, incremental)]
+    fn copy(raw_a: DataFrame) -> Result<DataFrame> { sql!("select id, sum(x) as x from {raw_a} group by 1") }
+} async |lake| {
+    rules(&lake, 0, 99);
+    lake.put("a/1.csv", "id,x\n1,5\n1,-1\n");
+    lake.run().await;
+    lake.put("a/2.csv", "id,x\n1,100\n");
+    rules(&lake, -5, 99);
+    replay_twice(&lake).await;
+    assert_eq!(lake.stored("out/t", "*").await, "1,4");
+    lake.run().await;
+    assert_eq!(lake.stored("out/t", "*").await, "1,104");
+});
+
+case!(a_row_is_open_once_however_often_it_is_read_and_stays_deleted {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { id: i64, x: i64 }
+    #[entity(id = "out.all")]
+    struct OutAll;
+    #[entity(id = "out.t", merge_columns = id)]
+    struct OutT;
+    #[entity(id = "out.grown", merge_columns = id)]
+    struct OutGrown;
+
+    #[pipe(output = OutAll)]
+    fn snapshot(raw_a: DataFrame) -> DataFrame { raw_a }
+    #[pipe(output = OutT, incremental)]
+    fn copy(out_all: DataFrame) -> DataFrame { out_all }
+    #[pipe(output = OutGrown, incremental)]
+    #[validate(range(x, min = 0), on_fail = quarantine)]
+    fn grown(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    rules(&lake, 0, 0);
+    for rows in ["1,-1\n2,-2", "1,-1\n3,3"] {
+        lake.put("a/1.csv", format!("id,x\n{rows}\n"));
+        lake.run().await;
+    }
+    assert_eq!(lake.open_rows("grown", &["id"]).await, "1 2");
+    rules(&lake, -5, 0);
+    replay_twice(&lake).await;
+    assert_eq!(lake.stored("out/t", "*").await, "1,-1 3,3");
+});

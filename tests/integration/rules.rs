@@ -191,6 +191,7 @@ case!(an_empty_input_gives_an_empty_table {
     assert_eq!(statuses(&report), "copy:succeeded strict:failed");
     assert_eq!(checks(&report), ["not_null(id) passed 0/0", "unique(id) passed 0/0", "quality passed 0/0", "min_rows failed 0/0"]);
     assert_eq!(lake.stored("out/t", "count(id)").await, "0");
+    assert_has(report.pipes[0].warnings.concat(), &["nothing.csv: the file is empty"]);
 });
 
 case!(nan_infinities_and_nulls_under_each_rule {

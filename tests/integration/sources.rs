@@ -120,6 +120,7 @@ async fn each_spelling_gives_its_value() {
             "7; 7; 7; 12; 1000; 1234; 1234; 1234567; -5; -; -; -; -",
         ),
         ("int", "", "1,234|1,234,567", "1234; 1234567"),
+("float", "", "(7.50)|7.50-", "-7.5; -7.5"),
         ("float", "", "1,234|2,5", "1.234; 2.5"),
         ("float", "", "1.234|9.876,5", "1234.0; 9876.5"),
         ("float", "", "1.234|1.5E-3|.5|1,23,456.5|NaN", "1.234; 0.0015; 0.5; 123456.5; NaN"),
@@ -170,7 +171,8 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
         ("int", "", "1e999999999", &["does not fit"]),
         ("float", "", "1e999", &["does not fit"]),
         ("float", "", "1,2,3", &["is not a number"]),
-        ("flag", "", "maybe", &["`maybe`"]),
+        ("float", "", "$5", &["`$5` is not a number"]),
+("flag", "", "maybe", &["`maybe`"]),
         ("text", "", "\"a\"b", &["closing quote"]),
         ("text", lenient, "a|\"open|b", &["line 3", "never closed"]),
     ] {

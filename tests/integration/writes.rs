@@ -235,3 +235,23 @@ case!(a_table_with_features_that_a_write_would_break_is_refused {
     lake.table("out/t").await.set_tbl_properties().with_properties(expiry.into()).await.unwrap();
     assert_has(lake.failure().await, &["setTransactionRetentionDuration"]);
 });
+
+case!(history_follows_an_input_that_takes_a_version_back {
+    #[entity(id = "raw.a", csv = "a")]
+    struct RawA { id: i64, seq: i64 }
+    #[entity(id = "out.now", merge_columns = id)]
+    struct OutNow;
+    #[entity(id = "out.t", merge_columns = id, sequence_by = seq)]
+    struct OutT;
+
+    #[pipe(output = OutNow, write = replace)]
+    fn snapshot(raw_a: DataFrame) -> DataFrame { raw_a }
+    #[pipe(output = OutT, incremental, write = history)]
+    fn versions(out_now: DataFrame) -> DataFrame { out_now }
+} async |lake| {
+    for seq in [1, 5, 9, 5] {
+        lake.put("a/1.csv", format!("id,seq\n1,{seq}\n"));
+        lake.run().await;
+    }
+    assert_eq!(lake.stored("out/t", "_valid_from, _valid_to, _is_current").await, "1,5,false 5,-,true");
+});

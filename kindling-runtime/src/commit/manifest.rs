@@ -3,7 +3,7 @@
 //! Users' warehouses hold these files, so a field may be added with a default, and none may
 //! be renamed or given another meaning without a new [`FORMAT`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{DateTime, Utc};
 use datafusion::object_store::path::Path;
@@ -97,14 +97,13 @@ pub(crate) struct Mark {
     pub(crate) value: Option<String>,
     /// The rows that the next run will not read, as the source had them.
     pub(crate) unread: Census,
+    /// The files that the source has had, without which a refresh would lose rows.
+    pub(crate) files: BTreeSet<String>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Census {
-    pub(crate) rows: u64,
-    /// The wrapping sum of the hashes of their values.
-    pub(crate) sum: u64,
-}
+/// How many rows fall into each of some buckets, by the hash of a value. A row that leaves
+/// can hide one that comes only if both are in one bucket.
+pub(crate) type Census = BTreeMap<u16, u64>;
 
 /// The state of a pipe's quarantine tables, each by the parameter name of its judged entity.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use datafusion::arrow::datatypes::{Field, Fields, Schema};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectStoreExt};
-use datafusion::prelude::{DataFrame, Expr, SessionContext, ident, lit};
+use datafusion::prelude::{DataFrame, Expr, JoinType, SessionContext, ident, lit};
 use deltalake::kernel::{Action, Transaction};
 use deltalake::protocol::SaveMode;
 
@@ -51,13 +51,14 @@ impl Output {
         Ok(Some(rows.filter(ident(QUARANTINED_AT).gt_eq(lit(stamp(*since))))?))
     }
 
-    /// Writes `parts` as files of one table, and returns the commit that will add them.
+    /// Writes the rows of `parts` that are not among the `known` ones as files of one table, and
+    /// returns the commit that will add them.
     pub(crate) async fn stage_quarantine(
         &self,
         session: &SessionContext,
         litter: &Litter,
         name: &str,
-        mut parts: Vec<DataFrame>,
+        parts: Vec<DataFrame>, known: Option<DataFrame>,
     ) -> Result<Vec<Action>> {
         let table = self.quarantine_table(name).await?;
         table.check_writable(false)?;
@@ -70,11 +71,15 @@ impl Output {
             .zip(&fields)
             .any(|(old, new)| old.data_type() != new.data_type() && *new.data_type() == types::TEXT);
         let removed = if retyped { table.files() } else { Vec::new() };
-        if retyped {
-            parts.extend(table.frame(session).await?);
-        }
         let parts = parts.into_iter().map(|part| as_stored(part, &fields)).collect::<Result<Vec<_>>>()?;
-        let Some(rows) = frames::union(parts)? else { return Ok(Vec::new()) };
+        let Some(mut rows) = frames::union(parts)? else { return Ok(Vec::new()) };
+        if let Some(known) = known {
+            let own = fields.iter().map(|field| field.name().clone()).filter(|name| !name.starts_with('_') || name == "_raw");
+            rows = frames::matching(rows, JoinType::LeftAnti, as_stored(known, &fields)?, &own.collect::<Vec<_>>(), None)?;
+        }
+        if retyped && let Some(earlier) = table.frame(session).await? {
+            rows = rows.union(as_stored(earlier, &fields)?)?;
+        }
         let layout = Layout { schema: Arc::new(Schema::new(fields)), partition_columns: Vec::new() };
         let mut actions = table.define(&layout, &Definition::default())?;
         let staged = Stage { table, layout, session: session.clone(), litter: litter.clone() }.write(rows, &[]).await?;

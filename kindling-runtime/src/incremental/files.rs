@@ -41,29 +41,34 @@ impl Lists {
         self.0.iter().rev().find_map(|(_, files)| files.get(key))
     }
 
-    /// Says which files that were read are not among `present`, if any.
-    fn gone(&self, present: &[SourceFile]) -> Option<String> {
-        let present: HashSet<_> = present.iter().map(|file| &file.key).collect();
-        let gone: HashSet<_> =
-            self.0.iter().flat_map(|(_, files)| files.keys()).filter(|key| !present.contains(key)).collect();
-        gone.iter().min().map(|first| {
-            format!(
-                "it no longer has {} that the output was built from, such as `{first}`",
-                counted(gone.len() as u64, "file")
-            )
-        })
+    fn keys(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().flat_map(|(_, files)| files.keys())
+    }
+}
+
+/// Says which of the files that were `read` are not among `present`, if any.
+fn gone<'a>(read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> Option<String> {
+    let present: HashSet<_> = present.iter().map(|file| &file.key).collect();
+    let gone: HashSet<_> = read.filter(|key| !present.contains(key)).collect();
+    let files = counted(gone.len() as u64, "file");
+    gone.iter().min().map(|first| format!("it no longer has {files} that the output was built from, such as `{first}`"))
+}
+
+/// Refuses a refresh that would lose the rows of files that were `read`.
+pub(super) fn guard_refresh<'a>(intake: &Intake<'_>, read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> Result<()> {
+    match gone(read, present).filter(|_| intake.refresh && !intake.force) {
+        Some(gone) => Err(Kind::Refused.error(format!(
+            "{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`",
+            intake.entity.id
+        ))),
+        None => Ok(()),
     }
 }
 
 pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<Option<Batch>> {
     let mut lists = if intake.refresh && intake.force { Lists(Vec::new()) } else { Lists::load(intake.output).await? };
     if intake.refresh {
-        if let Some(gone) = lists.gone(files) {
-            return Err(Kind::Refused.error(format!(
-                "{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`",
-                intake.entity.id
-            )));
-        }
+        guard_refresh(intake, lists.keys(), files)?;
         lists.0.clear();
     }
     let (mut new, mut changed, mut touched) = (Vec::new(), Vec::new(), Vec::new());
@@ -98,14 +103,17 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
     }))
 }
 
-pub(super) async fn whole(intake: &Intake<'_>, files: &[SourceFile]) -> Result<DataFrame> {
-    if let Some(gone) = Lists::load(intake.output).await?.gone(files) {
+/// The rows of all `files`, or of only those that have been read.
+pub(super) async fn whole(intake: &Intake<'_>, files: &[SourceFile], only_read: bool) -> Result<DataFrame> {
+    let lists = Lists::load(intake.output).await?;
+    if let Some(gone) = gone(lists.keys(), files) {
         return Err(Kind::Refused.error(format!(
             "{}: {gone}, so the groups that the new rows touch cannot be computed again; bring them back, or append the files to a table and read that",
             intake.entity.id
         )));
     }
-    Ok(intake.sources.files(intake.entity, files.to_vec(), intake.known_columns()).await?.0)
+    let files = files.iter().filter(|file| !only_read || lists.get(&file.key).is_some()).cloned().collect();
+Ok(intake.sources.files(intake.entity, files, intake.known_columns()).await?.0)
 }
 
 /// The position of a commit that reads no file.

@@ -1,5 +1,7 @@
 //! Rows above a column's high-water mark, for a source that is rewritten each time.
 
+use std::collections::BTreeSet;
+
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -14,13 +16,19 @@ use crate::commit::manifest::{Census, Mark, Position};
 use crate::engine::frames;
 use crate::error::{Kind, Result};
 use crate::rules::verdict::Finding;
+use crate::source::Contents;
 use crate::source::fault::UNREADABLE;
 use crate::types;
+
+const BUCKETS: u16 = 4096;
+/// With this many rows gone from behind the mark, one in a hundred that turn up there is hidden.
+const FEW_ENOUGH_TO_TELL: u64 = 40;
 
 pub(super) struct Next {
     whole: DataFrame,
     column: String,
     old: Option<Mark>,
+    files: BTreeSet<String>,
 }
 
 pub(super) async fn batch(intake: &Intake<'_>, column: &str, old: Option<&Mark>) -> Result<Option<Batch>> {
@@ -30,8 +38,17 @@ pub(super) async fn batch(intake: &Intake<'_>, column: &str, old: Option<&Mark>)
     {
         return Ok(None);
     }
+    let mut files = match intake.cursor().map(|cursor| &cursor.position) {
+        Some(Position::Mark(mark)) => mark.files.clone(),
+        _ => BTreeSet::new(),
+    };
+    if let Contents::Files(present) = &intake.contents {
+        super::files::guard_refresh(intake, files.iter(), present)?;
+        files.retain(|_| !intake.refresh);
+        files.extend(present.iter().map(|file| file.key.clone()));
+    }
     let whole = intake.whole().await?;
-    let next = super::Next::Mark(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned() });
+    let next = super::Next::Mark(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned(), files });
     let Some(old) = old else {
         to_read(intake, &whole, column, None)?;
         return Ok(Some(Batch::new(whole, true, next)));
@@ -94,13 +111,20 @@ impl Next {
             None => old.clone(),
         };
         let (skipped, unread, total) = self.census(intake, old.as_deref(), value.as_deref()).await?;
-        let finding = self.old.as_ref().filter(|old| old.unread != skipped).map(|then| {
-            let (late, mark) = (skipped.rows.saturating_sub(then.unread.rows), old.unwrap_or_default());
-            let what = if late > 0 { format!("{} turned up", counted(late, "row")) } else { "rows were removed or replaced".into() };
-            let message = format!("{what} behind the mark {mark}, or with a null there, and stayed unread; `--full-refresh` reads them, and a `lookback` on a merge catches late rows");
-            Finding::warning(&format!("late({column})"), &intake.entity.id, (total, late), message)
+        let finding = self.old.as_ref().and_then(|then| {
+            let (late, left, mark) = (surplus(&skipped, &then.unread), surplus(&then.unread, &skipped), old.unwrap_or_default());
+            let what = match (late, left) {
+                (0, ..=FEW_ENOUGH_TO_TELL) => return None,
+                (0, _) => "so many rows were updated or removed that others may have turned up unseen".into(),
+                _ => format!("{} turned up", counted(late, "row")),
+            };
+            let message = format!(
+                "{what} behind the mark {mark}, or with a null there, where nothing is read; \
+                 `--full-refresh` reads them, and a `lookback` on a merge catches late rows"
+            );
+            Some(Finding::warning(&format!("late({column})"), &intake.entity.id, (total, late), message))
         });
-        Ok((Position::Mark(Mark { column: column.clone(), value, unread }), finding))
+        Ok((Position::Mark(Mark { column: column.clone(), value, unread, files: self.files.clone() }), finding))
     }
 
     /// Counts the rows that this run did not read, those that the next will not, and all of them.
@@ -112,19 +136,23 @@ impl Next {
         let unread = |mark| Ok::<_, crate::Error>(to_read(intake, &rows, &self.column, mark)?.is_not_true());
         let exprs = vec![ident(&self.column).alias("value"), unread(old)?.alias("old"), unread(new)?.alias("new")];
         let mut batches = frames::project(rows, exprs)?.execute_stream().await?;
-        let (mut counts, mut total) = ([Census::default(); 2], 0);
+        let (mut counts, mut total) = ([Census::new(), Census::new()], 0);
         while let Some(batch) = batches.try_next().await? {
             total += batch.num_rows() as u64;
             let values = ArrayFormatter::try_new(batch.column(0), &FormatOptions::new())?;
             for (census, unread) in counts.iter_mut().zip(&batch.columns()[1..]) {
                 for row in unread.as_boolean().values().set_indices() {
-                    census.rows += 1;
-                    census.sum = census
-                        .sum
-                        .wrapping_add(XxHash3_128::oneshot(values.value(row).try_to_string()?.as_bytes()) as u64);
+                    let hash = XxHash3_128::oneshot(values.value(row).try_to_string()?.as_bytes());
+                    *census.entry(hash as u16 % BUCKETS).or_default() += 1;
                 }
             }
         }
-        Ok((counts[0], counts[1], total))
+        let [skipped, unread] = counts;
+        Ok((skipped, unread, total))
     }
+}
+
+/// The rows of `these` that cannot be among `those`.
+fn surplus(these: &Census, those: &Census) -> u64 {
+    these.iter().map(|(bucket, rows)| rows.saturating_sub(those.get(bucket).copied().unwrap_or(0))).sum()
 }

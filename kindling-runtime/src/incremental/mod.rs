@@ -61,6 +61,11 @@ enum Next {
 }
 
 impl Batch {
+    /// Whether some of its rows were in an earlier batch too.
+    pub(crate) fn rereads(&self) -> bool {
+        self.again.is_some() || self.rewritten.is_some()
+    }
+
     fn new(rows: DataFrame, everything: bool, next: Next) -> Self {
         Self { rows, everything, again: None, deleted: None, rewritten: None, replayed: None, next }
     }
@@ -99,8 +104,7 @@ impl Intake<'_> {
         let refuse = |problem: String| Err(Kind::Refused.error(format!("{problem}; {REBUILD}")));
         match self.cursor() {
             _ if self.refresh => Ok(None),
-            None if self.output.last.is_some()
-                && self.write == Write::Append
+            None if self.write == Write::Append
                 && !self.output.table.files().is_empty() =>
             {
                 refuse(
@@ -142,8 +146,19 @@ impl Intake<'_> {
     /// All the input's rows, which must still include all that were ever read.
     async fn whole(&self) -> Result<DataFrame> {
         match &self.contents {
-            Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files).await,
+            Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files, false).await,
             contents => self.sources.whole(self.entity, contents).await,
+        }
+    }
+
+    /// The input as far as the cursor has got. What came later has not been judged yet.
+    async fn as_read(&self) -> Result<DataFrame> {
+        match (&self.contents, self.cursor().map(|cursor| &cursor.position)) {
+            (Contents::Files(files), Some(Position::Files(_))) => files::whole(self, files, true).await,
+            (Contents::Table(table), Some(Position::Version { table_id, version })) if table.id() == Some(table_id) => {
+                self.sources.whole(self.entity, &Contents::Table(table.load(Some(*version)).await?)).await
+            }
+            _ => Err(Kind::Refused.error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id))),
         }
     }
 

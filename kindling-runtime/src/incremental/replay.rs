@@ -1,7 +1,7 @@
 //! Open quarantined rows, as a batch that moves no cursor.
 
 use datafusion::arrow::datatypes::{DataType, Fields};
-use datafusion::prelude::{DataFrame, Expr, array_has, ident, lit, not};
+use datafusion::prelude::{DataFrame, Expr, JoinType, array_has, ident, lit, not};
 use kindling_core::entity::{Entity, OnMalformed};
 use kindling_core::pipe::Write;
 
@@ -17,7 +17,7 @@ use crate::source::fault::{self, INCOMPLETE, UNREADABLE};
 use crate::types;
 
 /// True for a quarantined record that could not be read.
-pub(crate) fn is_malformed() -> Expr {
+fn is_malformed() -> Expr {
     array_has(ident(FAILED_RULES), lit(MALFORMED))
 }
 
@@ -33,10 +33,17 @@ impl Intake<'_> {
             // The next run reads these from the source again, and would publish them a second time.
             left = left.or(mark::to_read(self, rows, &mark.column, mark.value.as_deref())?.is_true());
         }
+        let follows_deletes = matches!(self.write, Write::Merge | Write::History) && matches!(position, Position::Version { .. });
         inputs = nonempty(inputs.map(|rows| rows.filter(not(left.clone()))).transpose()?).await?;
         let outputs = nonempty(self.output.open_rows(session, &output.id.parameter()).await?).await?;
         let outputs = outputs.map(|rows| frames::retain(rows, |name| name != FAILED_RULES)).transpose()?;
         let rows = match (inputs, &outputs) {
+            (Some(rows), _) if follows_deletes && !self.replays_from_input(output) => {
+                // A row that its table no longer has must not come back.
+                let rows = self.as_input(rows)?;
+                let columns: Vec<_> = rows.schema().fields().iter().map(|field| field.name().clone()).filter(|name| !name.starts_with('_')).collect();
+                frames::matching(rows, JoinType::LeftSemi, self.as_read().await?, &columns, None)?
+            }
             (Some(rows), _) => self.as_input(rows)?,
             (None, Some(_)) => self.no_rows().await?,
             (None, None) => return Ok(None),

@@ -41,7 +41,7 @@ pub(super) async fn batch(intake: &Intake<'_>, table: &Table, cursor: Option<(&S
     let rows = changes.rows(table, &intake.sources.session, &layout).await?;
     let mut deleted = rows.deleted.map(|rows| intake.sources.as_declared(intake.entity, rows)).transpose()?;
     if !matches!(intake.write, Write::Merge | Write::History | Write::ReplacePartitions) && deleted.take().is_some() {
-        intake.rewritten("rows were updated or deleted after they were read")?;
+        intake.rewritten("rows were updated or deleted after they were read (an updated row counts as a new one)")?;
     }
     Ok(Some(Batch { deleted, ..Batch::new(intake.sources.as_declared(intake.entity, rows.inserted)?, false, next) }))
 }

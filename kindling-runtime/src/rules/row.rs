@@ -6,7 +6,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, ListBuild
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::arrow::row::{RowConverter, SortField};
-use datafusion::common::ScalarValue;
+use datafusion::common::{ExprSchema, ScalarValue};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{ExprSchemable, WindowFrame, WindowFrameBound, WindowFrameUnits};
@@ -232,7 +232,18 @@ impl Draft {
                 WindowFrameBound::Following(one()),
             ))
             .build()?;
-        self.frame = rows.window(vec![count.alias(&neighbours)])?.filter(not(ident(is_stored)))?;
+        // Sorted views of text keep every buffer alive that they point into, and so cannot be spilled.
+        let typed = rows.schema().clone();
+        let retyped = |rows: DataFrame, text: DataType| {
+            let column = |column: Column| match typed.field_from_column(&column) {
+                Ok(field) if *field.data_type() == types::TEXT => try_cast(Expr::Column(column.clone()), text.clone()).alias_qualified(column.relation, column.name),
+                _ => Expr::Column(column),
+            };
+            let exprs = rows.schema().columns().into_iter().map(column).collect();
+            frames::project(rows, exprs)
+        };
+        let counted = retyped(rows, DataType::LargeUtf8)?.window(vec![count.alias(&neighbours)])?;
+        self.frame = retyped(counted.filter(not(ident(is_stored)))?, types::TEXT)?;
         Ok(ident(judged).and(ident(neighbours).gt(lit(1_i64))))
     }
 }

@@ -26,6 +26,7 @@ use crate::intercept::PipeContext;
 use crate::rules::table::{Subject, table_rules};
 use crate::rules::verdict::Finding;
 use crate::rules::{Extent, constraint};
+use crate::source::fault;
 use crate::types;
 use crate::write::{Litter, Reconcile, Stage, Stale, Swap};
 
@@ -162,7 +163,8 @@ impl<'a> Attempt<'a> {
             && matches!(self.write, Write::Merge | Write::History)
             && entity.sequence_by.is_none()
             && work.stale.is_none();
-        let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
+        let repeats = work.batch.as_ref().is_some_and(|batch| batch.rereads() || self.write == Write::ReplacePartitions);
+let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
         let Plan { rows, layout, definition } = reader.plan(pipe, work.rows, &destination).await?;
         let stage = Stage {
             table: output.table.clone(),
@@ -211,7 +213,7 @@ impl<'a> Attempt<'a> {
         let mut publication = Publication::new(output.clone(), &stage, &definition, swap, &standing, rows_written)?;
         (publication.manifest.stamp, publication.manifest.cursor, publication.manifest.fingerprint) =
             (stamp, cursor, work.fingerprint);
-        self.stage_quarantine(&mut publication, keeps, work.rejudged).await?;
+        self.stage_quarantine(&mut publication, keeps, work.rejudged, repeats).await?;
         Ok(Some(publication))
     }
 
@@ -287,7 +289,7 @@ impl<'a> Attempt<'a> {
         }
         Ok(intake.batch().await?.map(|batch| {
             let not_again =
-                batch.again.clone().map(|again| again.or(crate::incremental::replay::is_malformed()).is_not_true());
+                batch.again.clone().map(|again| again.or(fault::was_unreadable()).is_not_true());
             (batch, not_again.map(|left| (name, Some(left))).into_iter().collect())
         }))
     }

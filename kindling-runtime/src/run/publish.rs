@@ -16,6 +16,7 @@ use crate::delta::{self, stats};
 use crate::engine::frames;
 use crate::error::Result;
 use crate::intercept::builtins::Built;
+use crate::source::fault;
 use crate::write::{Stage, Swap};
 use crate::{storage, types};
 
@@ -51,11 +52,12 @@ impl Publication {
 impl Attempt<'_> {
     /// Writes the gates' quarantined rows. Unless the write `keeps` the stored rows, all earlier
     /// ones are closed; otherwise those of the `rejudged` tables, except what their filters pick.
+    /// If the batch `repeats` rows of earlier ones, a row that is open already is not added again.
     pub(super) async fn stage_quarantine(
         &self,
         publication: &mut Publication,
         keeps: bool,
-        rejudged: BTreeMap<String, Option<Expr>>,
+        rejudged: BTreeMap<String, Option<Expr>>, repeats: bool,
     ) -> Result<()> {
         let (output, manifest, scope) = (&publication.output, &mut publication.manifest, &self.reader.scope);
         manifest.run_id = scope.run_id.clone();
@@ -77,19 +79,23 @@ impl Attempt<'_> {
             if let Some(left) = left
                 && let Some(open) = output.open_rows(&scope.session, &name).await?
             {
-                if frames::first_row(open.clone().filter(not(left.clone()))?).await?.is_none() {
+                let mut tested = open.clone();
+                if !frames::has(&open, fault::ERROR) {
+                    tested = frames::with_columns(tested, vec![(fault::ERROR.into(), frames::null_of(&types::TEXT)?)])?;
+                }
+                if frames::first_row(tested.clone().filter(not(left.clone()))?).await?.is_none() {
                     continue;
                 }
                 // Closing goes by time, so a row that stays open is written again.
-                parts
-                    .entry(name.clone())
-                    .or_default()
-                    .push(frames::with_columns(open.filter(left)?, vec![stamp.clone()])?);
+                let left = frames::retain(tested.filter(left)?, |column| frames::has(&open, column))?;
+parts.entry(name.clone()).or_default().push(frames::with_columns(left, vec![stamp.clone()])?);
             }
             manifest.quarantine.reopened.insert(name, manifest.stamp);
         }
         for (name, parts) in parts {
-            let actions = output.stage_quarantine(&scope.session, &self.litter, &name, parts).await?;
+            let stays_open = keeps && manifest.quarantine.reopened.get(&name) != Some(&manifest.stamp);
+            let known = if repeats && stays_open { output.open_rows(&scope.session, &name).await? } else { None };
+            let actions = output.stage_quarantine(&scope.session, &self.litter, &name, parts, known).await?;
             manifest.quarantine.pending.extend((!actions.is_empty()).then_some((name, actions)));
         }
         Ok(())

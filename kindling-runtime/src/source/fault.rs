@@ -2,7 +2,7 @@
 
 use datafusion::arrow::datatypes::Fields;
 use datafusion::common::ScalarValue;
-use datafusion::prelude::{Expr, lit, when};
+use datafusion::prelude::{Expr, ends_with, ident, lit, not, when};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
@@ -14,6 +14,11 @@ pub(crate) const UNREADABLE: &str = "__kindling_unreadable";
 /// The same for each record that lacks a required value. That is judged after the explicit
 /// rules, so the record's place in its file must come along until then.
 pub(crate) const INCOMPLETE: &str = "__kindling_incomplete";
+
+/// The quarantine's column for what is wrong with a record.
+pub(crate) const ERROR: &str = "_error";
+
+const LACKS: &str = "a required value is null (an `Option` field would allow that)";
 
 pub(crate) const WAY_ON: &str = "correct the data, or put `on_malformed = quarantine` on the entity";
 
@@ -58,5 +63,10 @@ pub(crate) fn incomplete(declared: &Fields) -> Result<Expr> {
 
 /// Says that the column `name` lacks a value.
 pub(super) fn lacks(name: &str) -> String {
-    format!("column `{name}`: a required value is null (an `Option` field would allow that)")
+    format!("column `{name}`: {LACKS}")
+}
+
+/// True for a quarantined record that could not be read, and so has no reliable value in any column.
+pub(crate) fn was_unreadable() -> Expr {
+    not(ends_with(ident(ERROR), lit(LACKS)))
 }

@@ -97,6 +97,9 @@ impl Reading {
                 Format::Parquet | Format::Delta => parquet::open(self, file)?,
             };
             let constants = self.constants(file)?;
+            if file.meta.size == 0 {
+                self.warn(file, "empty", "the file is empty, as a failed export may leave it");
+            }
             if let (Some(headers), true) = (&opened.headers, self.declared) {
                 let positions = columns::positions(&self.fields, headers)?;
                 for at in (0..self.fields.len()).filter(|&at| positions[at].is_none() && constants[at].is_none()) {

@@ -40,6 +40,15 @@ pub(super) async fn extend(stage: &Stage, staged: Staged, how: &Reconcile<'_>) -
     }
     let mut stored = stage.scan(&touched).await?;
 
+    if let (Some(stale), Some(_)) = (&how.stale, &how.entity.sequence_by) {
+        // The input has taken back the versions that are later than the one it now has for a key.
+        let rows = frames::matching(stored.clone(), JoinType::LeftSemi, stale.keys.clone(), &stale.columns, None)?;
+        let rows = frames::matching(rows, JoinType::LeftSemi, arrived.clone(), key, None)?;
+        let reached = ident(frames::other(FROM)).gt_eq(ident(FROM));
+        let retracted = frames::matching(rows, JoinType::LeftAnti, arrived.clone(), key, Some(reached))?;
+        stored = frames::matching(stored, JoinType::LeftAnti, retracted, &version, None)?;
+    }
+
     let same = keys::content(stage, how.entity).into_iter().filter(|column| !key.contains(column));
     let same = same
         .map(|column| binary_expr(ident(&column), Operator::IsNotDistinctFrom, ident(frames::other(&column))))

@@ -68,7 +68,9 @@ fn other_mark(mark: u8) -> u8 {
 /// decimal mark only if the number itself leaves that open, as `1,234` does.
 pub(crate) fn plain(text: &str, settle: impl FnOnce() -> Result<u8, Problem>) -> Result<String, Problem> {
     let not_a_number = || Problem::Malformed("is not a number".into());
-    let (sign, unsigned) = match text.strip_prefix(['-', '−']) {
+    // Accounts write a negative amount as `(7.00)` or `7.00-`.
+    let bracketed = || text.strip_prefix('(')?.strip_suffix(')');
+    let (sign, unsigned) = match text.strip_prefix(['-', '−']).or_else(bracketed).or_else(|| text.strip_suffix('-')) {
         Some(unsigned) => ("-", unsigned),
         None => ("", text.strip_prefix('+').unwrap_or(text)),
     };
