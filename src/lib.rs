@@ -27,15 +27,24 @@ pub mod prelude {
 ///
 /// `kindling::main!(|pipeline| pipeline.listener(…))` adjusts the [`Pipeline`] first. Flags on
 /// the command line override what is set there.
+///
+/// It also makes mimalloc the global allocator. A program that has its own writes
+/// `kindling::main!(keep_allocator, |pipeline| pipeline)`.
 #[macro_export]
 macro_rules! main {
     () => {
         $crate::main!(|pipeline| pipeline);
     };
-    ($adjust:expr $(,)?) => {
+    (keep_allocator, $adjust:expr $(,)?) => {
         fn main() -> ::std::process::ExitCode {
             $crate::__private::main($adjust)
         }
+    };
+    ($adjust:expr $(,)?) => {
+        #[global_allocator]
+        static ALLOCATOR: $crate::__private::MiMalloc = $crate::__private::MiMalloc;
+
+        $crate::main!(keep_allocator, $adjust);
     };
 }
 

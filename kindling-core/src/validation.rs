@@ -92,6 +92,14 @@ impl Validation {
         }
     }
 
+    /// The SQL that is evaluated for each row.
+    pub fn sql(&self) -> impl Iterator<Item = &String> {
+        self.rules
+            .iter()
+            .filter_map(|rule| if let Rule::Expect { sql } = rule { Some(sql) } else { None })
+            .chain(&self.when)
+    }
+
     /// The entities that the rules name.
     pub fn entities(&self) -> impl Iterator<Item = &EntityId> {
         self.rules.iter().flat_map(Rule::entities)

@@ -51,6 +51,7 @@ pub use self::run::options::{OnError, Run};
 #[doc(hidden)]
 pub mod expansion {
     pub use inventory;
+    pub use mimalloc::MiMalloc;
 
     pub use crate::cli::main;
     pub use crate::engine::sql::{SqlArgument, sql};

@@ -214,6 +214,10 @@ case!(someone_elses_delta_table_is_a_source {
     assert_eq!(lake.stored("out/t", "*").await, "1,a,-");
     assert_has(lake.open_rows("copy", &["_error"]).await, &["300 does not fit in i8", "`note`: a required"]);
     assert_has(report.pipes[0].warnings.concat(), &["no column `absent`"]);
+
+    lake.remove("a");
+    foreign(&lake.path("a")).await.write(sql!("select 1 as id").unwrap().collect().await.unwrap()).await.unwrap();
+    assert_has(failure(&lake.pipeline().check(Run::all()).await.unwrap()), &["no column `order_id`"]);
 });
 
 mod one_id_declared_twice {

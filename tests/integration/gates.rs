@@ -190,3 +190,37 @@ case!(lineage_names_the_pipe_and_the_run {
     let audit = "_transform_pipe, _transform_version, _transform_timestamp = _silver_lineage['timestamp']";
     assert_eq!(lake.stored("silver/t", audit).await, format!("maker,{version},true"));
 });
+
+case!(a_source_keeps_to_its_own_rules_once_by_any_route {
+    #[entity(id = "raw.a", csv = "a", on_malformed = quarantine)]
+    #[validate(expect = "raw_a.x > 0", on_fail = quarantine)]
+    struct RawA { x: i64, y: i64 }
+    #[entity(id = "mid.v", view)]
+    struct MidV;
+    #[entity(id = "out.t")]
+    #[validate(expect = "out_t.x > 0")]
+    struct OutT;
+    #[entity(id = "out.narrow")]
+    struct OutNarrow;
+
+    #[pipe(output = MidV)]
+    fn view(raw_a: DataFrame) -> DataFrame { raw_a }
+    #[pipe(output = OutT)]
+    fn both(mid_v: DataFrame, raw_a: DataFrame) -> Result<DataFrame> { Ok(mid_v.union(raw_a)?) }
+    #[pipe(output = OutNarrow)]
+    #[pre_transform(custom = select_all, priority = 1)]
+    fn narrow(raw_a: DataFrame) -> DataFrame { raw_a }
+
+    async fn select_all(cx: &mut PipeContext) -> Result<Action> {
+        cx.set_input("raw_a", cx.input("raw_a")?.select_columns(&["x", "y"])?)?;
+        Ok(Action::Continue)
+    }
+} async |lake| {
+    lake.put("a/1.csv", "x,y\n1,1\n-1,1\nbad,1\n2,\n");
+    let report = lake.run().await;
+    assert_eq!((counts(&report, "both"), counts(&report, "narrow")), ((2, 0, 3), (1, 0, 3)));
+    assert_eq!(lake.open_rows("both", &["x"]).await, "- -1 2");
+
+    lake.settings("entities: { out.t: { validate: [{ type: validate.not_null, column: typo, at: end }] } }");
+    assert_has(failure(&lake.pipeline().check(Run::all()).await.unwrap()), &["unknown column `typo`"]);
+});

@@ -5,6 +5,7 @@
 
 mod cli;
 mod compile_errors;
+mod encodings;
 mod entities;
 mod exactly_once;
 mod faulty_store;

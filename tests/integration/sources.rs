@@ -120,7 +120,7 @@ async fn each_spelling_gives_its_value() {
             "7; 7; 7; 12; 1000; 1234; 1234; 1234567; -5; -; -; -; -",
         ),
         ("int", "", "1,234|1,234,567", "1234; 1234567"),
-("float", "", "(7.50)|7.50-", "-7.5; -7.5"),
+        ("float", "", "(7.50)|7.50-", "-7.5; -7.5"),
         ("float", "", "1,234|2,5", "1.234; 2.5"),
         ("float", "", "1.234|9.876,5", "1234.0; 9876.5"),
         ("float", "", "1.234|1.5E-3|.5|1,23,456.5|NaN", "1.234; 0.0015; 0.5; 123456.5; NaN"),
@@ -162,7 +162,12 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
         ("float", lenient, "7|1,234", &["line 3", "`1,234`", "decimal = "][..]),
         ("int", lenient, "1.000", &["`1.000`", "decimal = "]),
         ("day", lenient, "01/02/2024|03/04/2024", &["line 2", "`01/02/2024`", "date_format"]),
-        ("day", "", "13/01/2024|01/13/2024", &["line 3", "day first"]),
+        ("day", "", &format!("01/13/2024|{}01/02/2024", "13/01/2024|".repeat(9)), &["line 2", "day first"]),
+        ("day", lenient, "13/01/2024|01/13/2024|01/02/2024", &["does not settle", "date_format"]),
+        ("day", "date_format: '%d/%m/%Y'", "01/02/24", &["is not a date of the form"]),
+        ("float", lenient, "3,5|1.25|1.234", &["`1.234`", "decimal = "]),
+        ("float", lenient, "1.234|1,234", &["`1,234`", "decimal = "]),
+        ("text", lenient, "\"Ann|Bob|\"Zed\"", &["line 2", "never closed"]),
         ("day", "", "2024-02-30", &["is not a date"]),
         ("day", "", "2024-01-05 10:00", &["has a time"]),
         ("at", "timezone: Europe/Paris", "2024-03-31 02:30", &["clocks went forward"]),
@@ -172,7 +177,7 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
         ("float", "", "1e999", &["does not fit"]),
         ("float", "", "1,2,3", &["is not a number"]),
         ("float", "", "$5", &["`$5` is not a number"]),
-("flag", "", "maybe", &["`maybe`"]),
+        ("flag", "", "maybe", &["`maybe`"]),
         ("text", "", "\"a\"b", &["closing quote"]),
         ("text", lenient, "a|\"open|b", &["line 3", "never closed"]),
     ] {
@@ -183,7 +188,7 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
     for (content, parts) in [
         (&b"person_id,owes\n1,1.2345\n"[..], &["more decimal places than Decimal<10, 2>"][..]),
         (b"person_id;owes\n1;1.230\n", &["decimal = "]),
-        (b"person_id,Name,name \n1,a,b\n", &["`Name`, `name` all match"]),
+        (b"person_id,Name,name \n1,a,b\n", &["`Name`, `name` both match"]),
         (b"id,name\n1,a\n", &["no column `person_id`", "`id`, `name`"]),
         (b"person_id,name\n1,\"two\nlines\"\n2\n", &["line 4", "1 field where 2"]),
         (b"person_id,name\n1,Zo\xc3\xab\n2,Zo\xeb\n", &["line 3", "encoding"]),
@@ -231,6 +236,8 @@ async fn with_no_declaration_nothing_is_lost() {
     );
     assert_eq!(read("any", "", content, "min(zip), count(country), count(n)").await.unwrap(), "007,3001,1");
     assert_eq!(read("any", "", "Report\n\na;b;c\n1,5;x;\n", "*").await.unwrap(), "1.5,x,-");
+    assert_eq!(read("any", "", "id,name,,,,\n1,a,,,,\n2,b,,,note,\n3,c,,,,\n", "id").await.unwrap(), "1; 2; 3");
+    assert_eq!(read("any", "", "Price,Price %\n1,2\n", "*").await.unwrap(), "1,2");
     assert_eq!(read("any", "", "only\nSmith\n\"\"\n", "*").await.unwrap(), "Smith; -");
 
     let records =
@@ -246,7 +253,7 @@ async fn with_no_declaration_nothing_is_lost() {
 async fn json_is_read_however_it_is_laid_out() {
     let (first, second) = (
         r#"{"person_id": 1, "owes": 1234.5, "tags": ["a]", "\"}"]}"#,
-        r#"{"extra": {}, "PersonId": "2", "owes": null}"#,
+        r#"{"_person_id": {}, "PersonId": "2", "owes": null}"#,
     );
     let pretty = |record: &str| format!("{:#}", serde_json::from_str::<serde_json::Value>(record).unwrap());
     for form in [
@@ -277,6 +284,7 @@ async fn json_is_read_however_it_is_laid_out() {
         (format!("{first}\n{{\"person_id\": 1.5}}"), &["line 2", "`1.5` is not a whole number"]),
         (r#"{"person_id": 1, "Person ID": 2}"#.into(), &["second key"]),
         (format!("[{first},{second}"), &["cut short"]),
+        (format!("{{\n\"person_id\": 1\n{}", pretty(second)), &["never ends"]),
     ] {
         assert_has(read("records", "", content, "*").await.unwrap_err(), parts);
     }
@@ -300,6 +308,10 @@ async fn one_folder_may_hold_many_forms_and_give_columns_by_its_names() {
     let report = lake.pipeline().source("raw.people", lake.path("in")).run(Run::all()).await.unwrap();
     assert_eq!(lake.stored("out/people", "*").await, "1,a/b,0.50,1990-03-25 2,b,-,-");
     assert_has(report.pipes[0].warnings.concat(), &["2.TSV", "no column `owes`"]);
+    lake.put("bare/person_id=7/1.csv", "a,0.5,2024-01-01\n");
+    lake.settings("entities: { raw.people: { header: false } }");
+    let bare = lake.pipeline().source("raw.people", lake.path("bare"));
+    assert_eq!(rows(bare.sql("select * from raw.people").await.unwrap()).await, "7,a,0.50,2024-01-01");
     let globbed = lake.pipeline().source("raw.any", lake.path("in/**/*.TSV"));
     assert_eq!(rows(globbed.sql("select * from raw.any").await.unwrap()).await, "2,b,-");
 }

@@ -33,6 +33,11 @@ case!(each_file_is_matched_on_its_own {
     assert_eq!(lake.stored("out/t", "*").await, "1,2024-01-01T00:00:00.123456Z,2024-01-01 2,2024-01-01T00:00:00Z,2024-01-02");
     assert_has(lake.open_rows("copy", &["_file", "_error"]).await, &["wide.parquet", "4000000000 does not fit in i32"]);
 
+    lake.settings("entities: { raw.a: { timezone: Europe/Paris } }");
+    put_parquet(&lake, "clocks/day=2024-01-01/1.parquet", "1 as id, unnest([timestamp '2024-10-27 02:30:00', timestamp '2024-03-31 02:30:00']) as at").await;
+    let clocks = lake.pipeline().source("raw.a", lake.path("clocks"));
+    assert_eq!(rows(clocks.sql("select at from raw.a").await.unwrap()).await, "2024-10-27T00:30:00Z");
+
     let undeclared = lake.pipeline().source("raw.all", lake.path("a"));
     assert_eq!(rows(undeclared.sql("select id, extra, day from raw.all").await.unwrap()).await, "1,-,2024-01-01 2,x,2024-01-02 4000000000,-,2024-01-02");
     assert_eq!(rows(undeclared.sql("select count(*) from raw.all").await.unwrap()).await, "3");

@@ -58,7 +58,8 @@ impl Output {
         session: &SessionContext,
         litter: &Litter,
         name: &str,
-        parts: Vec<DataFrame>, known: Option<DataFrame>,
+        parts: Vec<DataFrame>,
+        known: Option<DataFrame>,
     ) -> Result<Vec<Action>> {
         let table = self.quarantine_table(name).await?;
         table.check_writable(false)?;
@@ -74,8 +75,10 @@ impl Output {
         let parts = parts.into_iter().map(|part| as_stored(part, &fields)).collect::<Result<Vec<_>>>()?;
         let Some(mut rows) = frames::union(parts)? else { return Ok(Vec::new()) };
         if let Some(known) = known {
-            let own = fields.iter().map(|field| field.name().clone()).filter(|name| !name.starts_with('_') || name == "_raw");
-            rows = frames::matching(rows, JoinType::LeftAnti, as_stored(known, &fields)?, &own.collect::<Vec<_>>(), None)?;
+            let own =
+                fields.iter().map(|field| field.name().clone()).filter(|name| !name.starts_with('_') || name == "_raw");
+            rows =
+                frames::matching(rows, JoinType::LeftAnti, as_stored(known, &fields)?, &own.collect::<Vec<_>>(), None)?;
         }
         if retyped && let Some(earlier) = table.frame(session).await? {
             rows = rows.union(as_stored(earlier, &fields)?)?;

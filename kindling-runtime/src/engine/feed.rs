@@ -39,8 +39,11 @@ pub(crate) type Piece = Lazy<RecordBatch>;
 pub(crate) trait Feed: fmt::Debug + Send + Sync + 'static {
     fn schema(&self) -> SchemaRef;
 
-    /// About how many bytes it holds, from which a join chooses its sides.
+    /// About how many bytes it holds.
     fn size(&self) -> usize;
+
+    /// About how many rows it holds, from which a join chooses its sides. It may block.
+    fn rows(&self) -> u64;
 
     /// Starts a new pass over all rows, with the columns at `projection`.
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece>;
@@ -86,12 +89,15 @@ impl TableProvider for FeedTable {
             EmissionType::Incremental,
             Boundedness::Bounded,
         ));
-        Ok(Arc::new(FeedExec { feed: self.0.clone(), projection, properties, pass: Mutex::default() }))
+        let feed = self.0.clone();
+        let rows = tokio::task::spawn_blocking(move || feed.rows()).await.map_err(crate::Error::from)?;
+        Ok(Arc::new(FeedExec { feed: self.0.clone(), rows, projection, properties, pass: Mutex::default() }))
     }
 }
 
 struct FeedExec {
     feed: Arc<dyn Feed>,
+    rows: u64,
     projection: Vec<usize>,
     properties: Arc<PlanProperties>,
     pass: Mutex<Option<Pass>>,
@@ -142,7 +148,7 @@ impl ExecutionPlan for FeedExec {
 
     fn reset_state(self: Arc<Self>) -> EngineResult<Arc<dyn ExecutionPlan>> {
         let (feed, projection, properties) = (self.feed.clone(), self.projection.clone(), self.properties.clone());
-        Ok(Arc::new(Self { feed, projection, properties, pass: Mutex::default() }))
+        Ok(Arc::new(Self { feed, rows: self.rows, projection, properties, pass: Mutex::default() }))
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
@@ -167,12 +173,7 @@ impl ExecutionPlan for FeedExec {
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> EngineResult<Arc<Statistics>> {
-        const BYTES_PER_VALUE: usize = 8;
-        let rows = self.feed.size() / (BYTES_PER_VALUE * self.feed.schema().fields().len().max(1));
-        let mut statistics = Statistics::new_unknown(&self.schema());
-        statistics.num_rows = Precision::Inexact(rows);
-        statistics.total_byte_size = Precision::Inexact(rows * BYTES_PER_VALUE * self.projection.len());
-        Ok(Arc::new(statistics))
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(self.rows as usize))))
     }
 }
 

@@ -54,6 +54,10 @@ impl Engine {
         options.optimizer.enable_round_robin_repartition = false;
         options.execution.sort_spill_reservation_bytes =
             (self.pool.size / 64 / options.execution.target_partitions).min(10 << 20);
+        // One hash table that all partitions share spares the large side a shuffle, and keeps its order.
+        let shared_table = (self.pool.size / 2).min(1 << 30);
+        options.optimizer.hash_join_single_partition_threshold = shared_table / 2;
+        options.optimizer.hash_join_single_partition_threshold_rows = shared_table / 24;
         if frugal {
             options.optimizer.prefer_hash_join = false;
             // Each partition of each sort must hold a few batches at once. One would rule out the merge join.

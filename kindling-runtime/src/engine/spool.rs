@@ -58,12 +58,9 @@ impl Spool {
     }
 
     pub(crate) fn push(&self, columns: &[ArrayRef], rows: usize) -> Result<()> {
-        // A few views can keep a whole buffer of text alive, which would all be written.
-        let compact =
-            |column: &ArrayRef| column.as_string_view_opt().map_or_else(|| column.clone(), |text| Arc::new(text.gc()));
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let batch =
-            RecordBatch::try_new_with_options(self.schema.clone(), columns.iter().map(compact).collect(), &options)?;
+            RecordBatch::try_new_with_options(self.schema.clone(), columns.iter().map(compacted).collect(), &options)?;
         let mut state = self.state.locked();
         state.rows += rows as u64;
         state.bytes += batch.get_array_memory_size();
@@ -76,13 +73,14 @@ impl Spool {
         Ok(writer.write(&batch)?)
     }
 
-    pub(crate) fn rows(&self) -> u64 {
-        self.state.locked().rows
-    }
-
     pub(crate) fn frame(self: &Arc<Self>, session: &SessionContext) -> Result<DataFrame> {
         feed::frame(session, self.clone())
     }
+}
+
+/// A few views can keep a whole buffer of text alive. This leaves them only their own.
+pub(crate) fn compacted(column: &ArrayRef) -> ArrayRef {
+    column.as_string_view_opt().map_or_else(|| column.clone(), |text| Arc::new(text.gc()))
 }
 
 impl Feed for Spool {
@@ -92,6 +90,10 @@ impl Feed for Spool {
 
     fn size(&self) -> usize {
         self.state.locked().bytes
+    }
+
+    fn rows(&self) -> u64 {
+        self.state.locked().rows
     }
 
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece> {

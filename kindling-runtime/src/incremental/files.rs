@@ -55,7 +55,11 @@ fn gone<'a>(read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> O
 }
 
 /// Refuses a refresh that would lose the rows of files that were `read`.
-pub(super) fn guard_refresh<'a>(intake: &Intake<'_>, read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> Result<()> {
+pub(super) fn guard_refresh<'a>(
+    intake: &Intake<'_>,
+    read: impl Iterator<Item = &'a String>,
+    present: &[SourceFile],
+) -> Result<()> {
     match gone(read, present).filter(|_| intake.refresh && !intake.force) {
         Some(gone) => Err(Kind::Refused.error(format!(
             "{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`",
@@ -113,7 +117,7 @@ pub(super) async fn whole(intake: &Intake<'_>, files: &[SourceFile], only_read: 
         )));
     }
     let files = files.iter().filter(|file| !only_read || lists.get(&file.key).is_some()).cloned().collect();
-Ok(intake.sources.files(intake.entity, files, intake.known_columns()).await?.0)
+    Ok(intake.sources.files(intake.entity, files, intake.known_columns()).await?.0)
 }
 
 /// The position of a commit that reads no file.

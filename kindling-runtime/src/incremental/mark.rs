@@ -112,7 +112,8 @@ impl Next {
         };
         let (skipped, unread, total) = self.census(intake, old.as_deref(), value.as_deref()).await?;
         let finding = self.old.as_ref().and_then(|then| {
-            let (late, left, mark) = (surplus(&skipped, &then.unread), surplus(&then.unread, &skipped), old.unwrap_or_default());
+            let (late, left, mark) =
+                (surplus(&skipped, &then.unread), surplus(&then.unread, &skipped), old.unwrap_or_default());
             let what = match (late, left) {
                 (0, ..=FEW_ENOUGH_TO_TELL) => return None,
                 (0, _) => "so many rows were updated or removed that others may have turned up unseen".into(),

@@ -104,14 +104,9 @@ impl Intake<'_> {
         let refuse = |problem: String| Err(Kind::Refused.error(format!("{problem}; {REBUILD}")));
         match self.cursor() {
             _ if self.refresh => Ok(None),
-            None if self.write == Write::Append
-                && !self.output.table.files().is_empty() =>
-            {
-                refuse(
-                    "the output was not built incrementally, so appending all of the input would double its rows"
-                        .into(),
-                )
-            }
+            None if self.write == Write::Append && !self.output.table.files().is_empty() => refuse(
+                "the output was not built incrementally, so appending all of the input would double its rows".into(),
+            ),
             None => Ok(None),
             Some(cursor) if cursor.entity != self.entity.id.as_str() => {
                 refuse(format!("the output was built from `{}`, and now reads `{}`", cursor.entity, self.entity.id))
@@ -158,7 +153,8 @@ impl Intake<'_> {
             (Contents::Table(table), Some(Position::Version { table_id, version })) if table.id() == Some(table_id) => {
                 self.sources.whole(self.entity, &Contents::Table(table.load(Some(*version)).await?)).await
             }
-            _ => Err(Kind::Refused.error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id))),
+            _ => Err(Kind::Refused
+                .error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id))),
         }
     }
 

@@ -31,9 +31,12 @@ pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Increment
         Write::ReplacePartitions => ("partition_columns", &output.partition_columns),
         _ => ("merge_columns", &output.merge_columns),
     };
-    let keys_can_move = !output.merge_columns.is_empty() && !all.iter().all(|column| output.merge_columns.contains(column));
+    let keys_can_move =
+        !output.merge_columns.is_empty() && !all.iter().all(|column| output.merge_columns.contains(column));
     if write == Write::ReplacePartitions && (keys_can_move || incremental.column.is_some()) {
-        return Err(refusal("a row could move to another partition, and `replace_partitions` would leave it in the old one too; use `write = merge`"));
+        return Err(refusal(
+            "a row could move to another partition, and `replace_partitions` would leave it in the old one too; use `write = merge`",
+        ));
     }
     let mut columns = all.clone();
     if flow.grouped.is_some() {
@@ -81,7 +84,8 @@ impl Checked {
             return self.recompute(result, intake, batch).await;
         }
         // Above a mark, each row of a keyed input takes the place of its key's old one, even if it no longer passes.
-        let updated = Some(&batch.rows).filter(|_| batch.again.is_some() && intake.write != Write::Insert && self.same_key(intake).is_some());
+        let updated = Some(&batch.rows)
+            .filter(|_| batch.again.is_some() && intake.write != Write::Insert && self.same_key(intake).is_some());
         match (batch.deleted.as_ref().or(updated), self.same_key(intake), &batch.replayed) {
             (Some(deleted), Some(keys), _) => {
                 Ok((result, Some(Stale { keys: frames::project(deleted.clone(), keys)?, columns: self.columns })))
@@ -134,7 +138,7 @@ impl Checked {
         let touched = Spool::of(touched.distinct()?).await?.frame(&intake.sources.session)?;
 
         let whole = if batch.replayed.is_some() { intake.as_read().await? } else { intake.whole().await? };
-let rows = frames::matching(with_keys(whole)?, JoinType::LeftSemi, touched.clone(), &names, None)?;
+        let rows = frames::matching(with_keys(whole)?, JoinType::LeftSemi, touched.clone(), &names, None)?;
         let rows = frames::retain(rows, |name| !names.iter().any(|key| key == name))?.into_unoptimized_plan();
         let plan = plan
             .transform_up(|node| Ok(if node == cut { Transformed::yes(rows.clone()) } else { Transformed::no(node) }))?

@@ -33,7 +33,8 @@ impl Intake<'_> {
             // The next run reads these from the source again, and would publish them a second time.
             left = left.or(mark::to_read(self, rows, &mark.column, mark.value.as_deref())?.is_true());
         }
-        let follows_deletes = matches!(self.write, Write::Merge | Write::History) && matches!(position, Position::Version { .. });
+        let follows_deletes =
+            matches!(self.write, Write::Merge | Write::History) && matches!(position, Position::Version { .. });
         inputs = nonempty(inputs.map(|rows| rows.filter(not(left.clone()))).transpose()?).await?;
         let outputs = nonempty(self.output.open_rows(session, &output.id.parameter()).await?).await?;
         let outputs = outputs.map(|rows| frames::retain(rows, |name| name != FAILED_RULES)).transpose()?;
@@ -41,7 +42,13 @@ impl Intake<'_> {
             (Some(rows), _) if follows_deletes && !self.replays_from_input(output) => {
                 // A row that its table no longer has must not come back.
                 let rows = self.as_input(rows)?;
-                let columns: Vec<_> = rows.schema().fields().iter().map(|field| field.name().clone()).filter(|name| !name.starts_with('_')).collect();
+                let columns: Vec<_> = rows
+                    .schema()
+                    .fields()
+                    .iter()
+                    .map(|field| field.name().clone())
+                    .filter(|name| !name.starts_with('_'))
+                    .collect();
                 frames::matching(rows, JoinType::LeftSemi, self.as_read().await?, &columns, None)?
             }
             (Some(rows), _) => self.as_input(rows)?,
@@ -99,7 +106,7 @@ impl Intake<'_> {
         };
         let rows = frames::arrange(frames::retain(rows, |name| name != FAILED_RULES)?, &fields)?;
         let Some(source) = self.entity.source() else { return Ok(rows) };
-        let mut faults = vec![(INCOMPLETE.to_owned(), fault::incomplete(&declared)?)];
+        let mut faults = vec![(INCOMPLETE.to_owned(), fault::incomplete(&declared, "the quarantine")?)];
         if source.on_malformed != OnMalformed::Fail {
             faults.insert(0, (UNREADABLE.to_owned(), frames::null_of(&DataType::Utf8)?));
         }

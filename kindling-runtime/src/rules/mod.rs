@@ -12,7 +12,7 @@ mod row;
 pub(crate) mod table;
 pub(crate) mod verdict;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::Fields;
@@ -98,7 +98,13 @@ pub(crate) struct Case {
 
 /// The gates of one attempt, in the order they were built.
 #[derive(Clone)]
-pub(crate) struct Docket(Option<Arc<Mutex<Vec<Arc<Case>>>>>);
+pub(crate) struct Docket(Option<Arc<Mutex<Entries>>>);
+
+#[derive(Default)]
+struct Entries {
+    cases: Vec<Arc<Case>>,
+    read: BTreeSet<EntityId>,
+}
 
 impl Docket {
     pub(crate) fn new() -> Self {
@@ -115,12 +121,17 @@ impl Docket {
     }
 
     pub(crate) fn cases(&self) -> Vec<Arc<Case>> {
-        self.0.as_ref().map(|cases| cases.locked().clone()).unwrap_or_default()
+        self.0.as_ref().map(|entries| entries.locked().cases.clone()).unwrap_or_default()
+    }
+
+    /// Notes a read of `entity`, and tells whether it is the first.
+    pub(crate) fn first_read(&self, entity: &EntityId) -> bool {
+        self.0.as_ref().is_none_or(|entries| entries.locked().read.insert(entity.clone()))
     }
 
     pub(crate) fn add(&self, case: Arc<Case>) {
-        if let Some(cases) = &self.0 {
-            let mut cases = cases.locked();
+        if let Some(entries) = &self.0 {
+            let cases = &mut entries.locked().cases;
             if !cases.iter().any(|known| Arc::ptr_eq(known, &case)) {
                 cases.push(case);
             }
@@ -148,6 +159,13 @@ impl Docket {
         if let Some(mistakes) = mistakes.reduce(|earlier, mistake| mistake.after(Some(earlier))) {
             return Err(mistakes);
         }
+        // SQL may put the entity's parameter name before a column.
+        let alias = entity.parameter();
+        let rows = if brief.validations.iter().any(|validation| validation.sql().any(|sql| sql.contains(&alias))) {
+            rows.alias(&alias)?
+        } else {
+            rows
+        };
         let mut draft = row::Draft::new(rows.clone());
         for validation in &brief.validations {
             draft.add_rules(entity, validation, &brief, around).await.map_err(|error| error.within(entity))?;

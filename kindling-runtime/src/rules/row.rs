@@ -236,7 +236,9 @@ impl Draft {
         let typed = rows.schema().clone();
         let retyped = |rows: DataFrame, text: DataType| {
             let column = |column: Column| match typed.field_from_column(&column) {
-                Ok(field) if *field.data_type() == types::TEXT => try_cast(Expr::Column(column.clone()), text.clone()).alias_qualified(column.relation, column.name),
+                Ok(field) if *field.data_type() == types::TEXT => {
+                    try_cast(Expr::Column(column.clone()), text.clone()).alias_qualified(column.relation, column.name)
+                }
                 _ => Expr::Column(column),
             };
             let exprs = rows.schema().columns().into_iter().map(column).collect();

@@ -163,8 +163,9 @@ impl<'a> Attempt<'a> {
             && matches!(self.write, Write::Merge | Write::History)
             && entity.sequence_by.is_none()
             && work.stale.is_none();
-        let repeats = work.batch.as_ref().is_some_and(|batch| batch.rereads() || self.write == Write::ReplacePartitions);
-let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
+        let repeats =
+            work.batch.as_ref().is_some_and(|batch| batch.rereads() || self.write == Write::ReplacePartitions);
+        let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
         let Plan { rows, layout, definition } = reader.plan(pipe, work.rows, &destination).await?;
         let stage = Stage {
             table: output.table.clone(),
@@ -288,8 +289,7 @@ let destination = Destination { table: Some(&output.table), write: self.write, k
             return Err(Kind::Absent.error(reason));
         }
         Ok(intake.batch().await?.map(|batch| {
-            let not_again =
-                batch.again.clone().map(|again| again.or(fault::was_unreadable()).is_not_true());
+            let not_again = batch.again.clone().map(|again| again.or(fault::was_unreadable()).is_not_true());
             (batch, not_again.map(|left| (name, Some(left))).into_iter().collect())
         }))
     }

@@ -6,7 +6,9 @@ use async_trait::async_trait;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::prelude::DataFrame;
+use futures::future::BoxFuture;
 use kindling_core::entity::Entity;
+use kindling_core::id::EntityId;
 use kindling_core::pipe::{Pipe, Target};
 use kindling_core::signal::{PipeEvent, Signal};
 
@@ -18,7 +20,7 @@ use crate::incremental;
 use crate::intercept::chain::{Chain, Link, Moment};
 use crate::intercept::{Action, Interceptor, PipeContext};
 use crate::project::registry::PipeFunction;
-use crate::rules::{Brief, Extent, Watch};
+use crate::rules::{Brief, Docket, Extent, Watch};
 use crate::write::conform::{Step, conform};
 
 pub(super) const INPUT_RULES_PRIORITY: i32 = 10;
@@ -59,6 +61,15 @@ impl Reader {
         new: Option<NewRows>,
     ) -> Result<InputRules> {
         let (mut briefs, mut absent) = (Vec::new(), None);
+        // New rows are judged where they are the input, whatever a view reads beside them.
+        for input in pipe
+            .inputs
+            .iter()
+            .filter(|input| new.is_some() && pipe.incremental.as_ref().is_some_and(|on| on.input == input.name))
+        {
+            self.scope.docket.first_read(&input.entity);
+        }
+
         for input in &pipe.inputs {
             let entity = self.entity(&input.entity);
             let incremental =
@@ -68,14 +79,27 @@ impl Reader {
                 None => (self.arriving(entity).await, Extent::Whole, None),
             };
             cx.inputs.insert(input.name.clone(), None);
+            // A source that also comes through a view is held to its own rules once.
+            let again = entity.source().is_some()
+                && matches!(extent, Extent::Whole)
+                && !self.scope.docket.first_read(&entity.id);
+
             match rows {
                 Err(error) if error.kind == Kind::Absent => absent = absent.or((!input.optional).then_some(error)),
+                rows if again => {
+                    let quiet = self.with_docket(Docket::silent());
+                    cx.set_input(
+                        &input.name,
+                        quiet.admit(entity, quiet.screen(entity, rows?, Extent::Whole)?, Brief::default()).await?,
+                    )?;
+                }
                 rows => cx.set_input(&input.name, self.screen(entity, rows?, extent.clone())?)?,
             }
             let validations = pipe.validations_on(&Target::Input(input.name.clone())).cloned().collect();
             briefs.push((
                 input.name.clone(),
-                entity.clone(),
+                entity.id.clone(),
+                again,
                 Brief { validations, extent, watch: Watch { mark, ..Watch::default() }, ..Brief::default() },
             ));
         }
@@ -124,7 +148,25 @@ async fn call(function: PipeFunction, cx: PipeContext) -> Result<DataFrame> {
 /// Puts each input's gate in front of the function.
 pub(super) struct InputRules {
     reader: Reader,
-    briefs: Vec<(String, Entity, Brief)>,
+    /// Each input's name, its entity, whether that has passed its own rules already, and the pipe's rules on it.
+    briefs: Vec<(String, EntityId, bool, Brief)>,
+}
+
+impl InputRules {
+    fn judge<'a>(
+        &'a self,
+        id: &'a EntityId,
+        admitted: bool,
+        rows: DataFrame,
+        brief: Brief,
+    ) -> BoxFuture<'a, Result<DataFrame>> {
+        let reader = &self.reader;
+        if admitted {
+            Box::pin(reader.scope.docket.judge(id, rows, brief, reader))
+        } else {
+            reader.admit(reader.entity(id), rows, brief)
+        }
+    }
 }
 
 #[async_trait]
@@ -135,9 +177,9 @@ impl Interceptor for InputRules {
 
     async fn pre_transform(&self, cx: &mut PipeContext) -> Result<Action> {
         let mut mistakes: Option<crate::Error> = None;
-        for (name, entity, brief) in &self.briefs {
+        for (name, id, admitted, brief) in &self.briefs {
             let Ok(rows) = cx.input(name) else { continue };
-            match self.reader.admit(entity, rows, brief.clone()).await {
+            match self.judge(id, *admitted, rows, brief.clone()).await {
                 Ok(rows) => cx.set_input(name, rows)?,
                 Err(error) if error.kind == Kind::Plan => mistakes = Some(error.after(mistakes)),
                 Err(error) => return Err(error),

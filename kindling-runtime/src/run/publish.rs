@@ -13,6 +13,7 @@ use crate::commit::manifest::{Manifest, Quarantine};
 use crate::commit::quarantine::{QUARANTINED_AT, RUN_ID};
 use crate::delta::definition::Definition;
 use crate::delta::{self, stats};
+use crate::engine::feed::Feed;
 use crate::engine::frames;
 use crate::error::Result;
 use crate::intercept::builtins::Built;
@@ -57,7 +58,8 @@ impl Attempt<'_> {
         &self,
         publication: &mut Publication,
         keeps: bool,
-        rejudged: BTreeMap<String, Option<Expr>>, repeats: bool,
+        rejudged: BTreeMap<String, Option<Expr>>,
+        repeats: bool,
     ) -> Result<()> {
         let (output, manifest, scope) = (&publication.output, &mut publication.manifest, &self.reader.scope);
         manifest.run_id = scope.run_id.clone();
@@ -88,7 +90,7 @@ impl Attempt<'_> {
                 }
                 // Closing goes by time, so a row that stays open is written again.
                 let left = frames::retain(tested.filter(left)?, |column| frames::has(&open, column))?;
-parts.entry(name.clone()).or_default().push(frames::with_columns(left, vec![stamp.clone()])?);
+                parts.entry(name.clone()).or_default().push(frames::with_columns(left, vec![stamp.clone()])?);
             }
             manifest.quarantine.reopened.insert(name, manifest.stamp);
         }

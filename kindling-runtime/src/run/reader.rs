@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::{Fields, SchemaRef};
-use datafusion::prelude::{DataFrame, Expr, ident};
+use datafusion::prelude::{DataFrame, Expr, ident, lit};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use kindling_core::entity::{Entity, Kind as EntityKind, OnMalformed};
@@ -20,8 +20,9 @@ use crate::intercept::context::Scope;
 use crate::rules::table::{Bench, Outcome, Subject};
 use crate::rules::verdict::MALFORMED;
 use crate::rules::{Brief, Docket, Extent, Guard, GuardKind, Surroundings};
-use crate::source::fault::{INCOMPLETE, UNREADABLE};
+use crate::source::fault::{self, INCOMPLETE, UNREADABLE};
 use crate::source::{Contents, Sources};
+use crate::types::required;
 use crate::{Locked, types};
 
 /// Rules in the settings can make entities refer to each other without end.
@@ -122,14 +123,30 @@ impl Reader {
     pub(super) fn admit<'a>(
         &'a self,
         entity: &'a Entity,
-        rows: DataFrame,
+        mut rows: DataFrame,
         mut brief: Brief,
     ) -> BoxFuture<'a, Result<DataFrame>> {
         Box::pin(async move {
+            let declared = types::declared(entity.columns);
+            let required: Fields = declared
+                .iter()
+                .filter(|field| required::demands(field) && frames::has(&rows, field.name()))
+                .cloned()
+                .collect();
+            if entity.source().is_some() && !required.is_empty() && !frames::has(&rows, INCOMPLETE) {
+                // An interceptor has left out the column that knows each record's place.
+                rows = frames::with_columns(
+                    rows,
+                    vec![(INCOMPLETE.into(), fault::incomplete(&required, entity.id.as_str())?)],
+                )?;
+            }
             if entity.source().is_some() {
                 brief.validations.splice(0..0, entity.flow_validations().cloned());
             }
-            brief.guards.extend(malformed(entity, &rows, INCOMPLETE));
+            // An interceptor may also have filled the value in.
+            let still_lacks = required.iter().map(required::expr).reduce(Expr::or).unwrap_or(lit(false));
+            let guards = malformed(entity, &rows, INCOMPLETE).into_iter();
+            brief.guards.extend(guards.map(|guard| Guard { fails: guard.fails.and(still_lacks.clone()), ..guard }));
             if matches!(brief.extent, Extent::New(_)) {
                 self.purpose.adapt(&mut brief.validations);
             }

@@ -17,7 +17,7 @@ use crate::incremental::recompute;
 use crate::intercept::context::Scope;
 use crate::intercept::{Interceptor, PipeContext};
 use crate::project::registry::PipeFunction;
-use crate::rules::{Docket, Extent};
+use crate::rules::{Brief, Docket, Extent};
 use crate::signals::Signals;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -149,6 +149,20 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
         check_types(rows.clone(), depth).await?;
         Spool::schema_of(&rows)
     };
+    // The rules with `at` would otherwise show their mistakes only after the run.
+    for judged in inputs().filter(|input| input.source().is_some()).chain([entity]).collect::<Vec<_>>() {
+        let validations: Vec<_> =
+            judged.validations.iter().filter(|validation| validation.at.is_some()).cloned().collect();
+        if !validations.is_empty() {
+            let rows = if judged.id == entity.id {
+                frames::empty(&reader.scope.session, schema.clone())?
+            } else {
+                reader.arriving(judged).await?
+            };
+            let brief = Brief { validations, extent: Extent::Output, ..Brief::default() };
+            reader.scope.docket.judge(&judged.id, rows, brief, reader).await?;
+        }
+    }
     for case in reader.scope.docket.cases() {
         reader.bench().rehearse(&case).await?;
     }

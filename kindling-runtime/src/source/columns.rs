@@ -7,28 +7,33 @@ use crate::error::{Kind, Result};
 use crate::types::fit::loose;
 use crate::types::{abridged, header, holds_path};
 
-/// For each of `wanted`, its position among `found`, whatever its case, spaces and punctuation.
-pub(super) fn positions(wanted: &Fields, found: &[String]) -> Result<Vec<Option<usize>>> {
-    let loosened: Vec<_> = found.iter().map(|name| loose(name)).collect();
-    let position = |field: &Field| {
-        let (name, key) = (header(field), loose(header(field)));
-        // `price` and `price %` may both be wanted, and then each has its own.
-        let taken = |other: &str| other != name && wanted.iter().any(|field| header(field) == other);
-        let matches: Vec<_> =
-            (0..found.len()).filter(|&at| loosened[at] == key && !taken(&found[at]) && !holds_path(field)).collect();
-        match matches[..] {
-            [] => Ok(None),
-            [at] => Ok(Some(at)),
-            _ => {
-                let twins = quoted(matches.iter().map(|&at| abridged(&found[at])));
-                Err(Kind::Refused.error(format!(
-                    "the headers {twins} all match the column `{}`; rename or remove all but one",
-                    field.name()
-                )))
-            }
-        }
+/// The one of `wanted` that the name `found` stands for, whatever its case, spaces and punctuation.
+///
+/// Where several are alike, as `price` and `price %` are, the nearest takes it.
+pub(super) fn field_for(wanted: &Fields, found: &str) -> Option<usize> {
+    let spaceless = |name: &str| name.to_lowercase().replace([' ', '_'], "");
+    let find = |form: &dyn Fn(&str) -> String| {
+        let found = form(found);
+        wanted.iter().position(|field| !holds_path(field) && form(header(field)) == found)
     };
-    wanted.iter().map(|field| position(field)).collect()
+    let exact = wanted.iter().position(|field| !holds_path(field) && header(field) == found);
+    exact.or_else(|| {
+        let alike = find(&loose)?;
+        find(&spaceless).filter(|&nearer| loose(header(&wanted[nearer])) == loose(found)).or(Some(alike))
+    })
+}
+
+/// For each of `wanted`, its position among `found`.
+pub(super) fn positions(wanted: &Fields, found: &[String]) -> Result<Vec<Option<usize>>> {
+    let mut positions = vec![None; wanted.len()];
+    for (at, field) in found.iter().enumerate().filter_map(|(at, name)| Some((at, field_for(wanted, name)?))) {
+        if let Some(first) = positions[field].replace(at) {
+            let (twins, name) = (quoted([first, at].map(|at| abridged(&found[at]))), wanted[field].name());
+            return Err(Kind::Refused
+                .error(format!("the headers {twins} both match the column `{name}`; rename or remove one")));
+        }
+    }
+    Ok(positions)
 }
 
 /// Says that a declared column is not among `found`: as an error if it is required.

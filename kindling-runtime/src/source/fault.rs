@@ -51,11 +51,11 @@ impl std::fmt::Display for Fault {
     }
 }
 
-/// The [`INCOMPLETE`] column for rows that are no longer in a file.
-pub(crate) fn incomplete(declared: &Fields) -> Result<Expr> {
+/// The [`INCOMPLETE`] column for rows whose place in a file is not known.
+pub(crate) fn incomplete(declared: &Fields, place: &str) -> Result<Expr> {
     let mut faults = lit(ScalarValue::Utf8(None));
     for field in declared.iter().rev().filter(|field| required::demands(field)) {
-        let fault = Fault { file: "the quarantine".into(), error: lacks(field.name()), ..Fault::default() };
+        let fault = Fault { file: place.into(), error: lacks(field.name()), ..Fault::default() };
         faults = when(required::expr(field), lit(fault.encode())).otherwise(faults)?;
     }
     Ok(faults)

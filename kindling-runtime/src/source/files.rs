@@ -1,6 +1,6 @@
 //! What all formats share: each decodes a file's own columns, and the rest is done here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use chrono_tz::Tz;
@@ -215,7 +215,10 @@ impl FileFeed {
     /// on what a pipe does with it.
     fn narrowed(&self, projection: &[usize]) -> Option<(Self, Vec<usize>)> {
         let fields = &self.reading.fields;
+        let has_twins =
+            fields.iter().map(|field| types::fit::loose(field.name())).collect::<BTreeSet<_>>().len() < fields.len();
         if self.reading.declared
+            || has_twins
             || self.reading.format != Format::Parquet
             || projection.is_empty()
             || self.schema.fields().len() != fields.len()
@@ -255,6 +258,23 @@ impl Feed for FileFeed {
             self.reading.format == Format::Parquet || file.key.ends_with(".gz") || file.key.ends_with(".zst")
         };
         self.files.iter().map(|file| file.meta.size * if packed(file) { PACKING } else { 1 }).sum::<u64>() as usize
+    }
+
+    /// As many as the largest file suggests.
+    fn rows(&self) -> u64 {
+        const WORTH_A_LOOK: u64 = 1 << 20;
+        const USUAL_ROW_BYTES: f64 = 100.0;
+        let largest = self.files.iter().max_by_key(|file| file.meta.size).filter(|file| file.meta.size > WORTH_A_LOOK);
+        let rows = match self.reading.format {
+            Format::Parquet => largest.and_then(|file| {
+                let rows_per_byte = parquet::rows(&self.reading, file).ok()? as f64 / file.meta.size as f64;
+                Some(rows_per_byte * self.files.iter().map(|file| file.meta.size).sum::<u64>() as f64)
+            }),
+            _ => largest.and_then(|file| {
+                Some(text::chunks::Text::open(&self.reading, file).ok()?.lines_per_byte()? * self.size() as f64)
+            }),
+        };
+        rows.unwrap_or(self.size() as f64 / USUAL_ROW_BYTES) as u64
     }
 
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece> {

@@ -129,10 +129,12 @@ impl Sources {
         Ok((feed::frame(&self.session, Arc::new(FileFeed::new(reading, files)?))?, guess))
     }
 
-    /// Checks that each file has the declared columns, without reading its rows.
+    /// Checks that each file, or the table, has the declared columns, without reading its rows.
     pub(crate) async fn check_headers(&self, entity: &Entity, contents: &Contents) -> Result<()> {
-        let (Contents::Files(files), false) = (contents, entity.columns.is_empty()) else {
-            return Ok(());
+        let files = match contents {
+            _ if entity.columns.is_empty() => return Ok(()),
+            Contents::Table(_) => return self.whole(entity, contents).await.map(drop),
+            Contents::Files(files) => files,
         };
         let (reading, files) = (Arc::new(self.reading(entity)?), files.clone());
         tokio::task::spawn_blocking(move || files.iter().try_for_each(|file| reading.open(file).map(drop))).await?

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use chrono::DateTime;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Fields};
+use datafusion::arrow::datatypes::{DataType, Fields, TimeUnit, TimestampMicrosecondType};
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
@@ -44,6 +45,10 @@ fn footer(reading: &Reading, file: &SourceFile) -> Result<ArrowReaderMetadata> {
     schema.fields = fields.collect();
     Ok(ArrowReaderMetadata::try_new(footer.metadata().clone(), ArrowReaderOptions::new().with_schema(Arc::new(schema)))
         .unwrap_or(footer))
+}
+
+pub(super) fn rows(reading: &Reading, file: &SourceFile) -> Result<i64> {
+    Ok(footer(reading, file)?.metadata().file_metadata().num_rows())
 }
 
 pub(super) fn fields(reading: &Reading, file: &SourceFile) -> Result<Fields> {
@@ -87,7 +92,8 @@ fn decode(reading: &Reading, names: &[Option<String>], batch: RecordBatch, rows_
             columns.push(None);
             continue;
         };
-        let (fitted, misfits) = fit::each(&in_zone(reading, values)?, field.data_type(), Whose::Read)?;
+        let (fitted, misfits) =
+            fit::each(&in_zone(reading, field.name(), values, &mut errors)?, field.data_type(), Whose::Read)?;
         for (row, error) in misfits {
             errors.entry(row).or_insert_with(|| format!("column `{}`: {error}", field.name()));
         }
@@ -103,18 +109,22 @@ fn decode(reading: &Reading, names: &[Option<String>], batch: RecordBatch, rows_
     })
 }
 
-/// Takes timestamps without a zone as local to the source's `timezone`.
-fn in_zone(reading: &Reading, values: &ArrayRef) -> Result<ArrayRef> {
-    match (values.data_type(), reading.options.timezone) {
-        (DataType::Timestamp(unit, None), Some(zone)) => {
-            let strict = datafusion::arrow::compute::CastOptions { safe: false, ..Default::default() };
-            let zoned = datafusion::arrow::compute::cast_with_options(
-                values,
-                &DataType::Timestamp(*unit, Some(zone.name().into())),
-                &strict,
-            )?;
-            Ok(cast(&zoned, &types::timestamp())?)
+/// Takes timestamps without a zone as local to the source's `timezone`. Of an hour that came
+/// twice the first is taken, and a time that never was is an error of its row.
+fn in_zone(reading: &Reading, name: &str, values: &ArrayRef, errors: &mut BTreeMap<usize, String>) -> Result<ArrayRef> {
+    let (DataType::Timestamp(_, None), Some(zone)) = (values.data_type(), reading.options.timezone) else {
+        return Ok(values.clone());
+    };
+    let local = cast(values, &DataType::Timestamp(TimeUnit::Microsecond, None))?;
+    let instants = local.as_primitive::<TimestampMicrosecondType>().iter().enumerate().map(|(row, micros)| {
+        let instant = DateTime::from_timestamp_micros(micros?)
+            .and_then(|local| local.naive_utc().and_local_timezone(zone).earliest());
+        if instant.is_none() {
+            errors
+                .entry(row)
+                .or_insert_with(|| format!("column `{name}`: {} never was in {zone}", types::shown(values, row)));
         }
-        _ => Ok(values.clone()),
-    }
+        Some(instant?.timestamp_micros())
+    });
+    Ok(Arc::new(instants.collect::<TimestampMicrosecondArray>().with_data_type(types::timestamp())))
 }

@@ -76,7 +76,9 @@ fn item_type(list: &DataType) -> &DataType {
 /// A name without its case, spaces and punctuation, so that `Order ID` is `order_id`.
 pub(crate) fn loose(name: &str) -> String {
     let letters: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
-    if letters.is_empty() { name.trim().to_owned() } else { letters }
+    // `_id` and `@type` are what a system has added beside the user's own `id` and `type`.
+    let sigil = name.trim().chars().next().filter(|first| matches!(first, '_' | '@' | '$'));
+    if letters.is_empty() { name.trim().to_owned() } else { sigil.into_iter().chain(letters.chars()).collect() }
 }
 
 fn position(found: &Fields, field: &Field, whose: Whose) -> Option<usize> {

@@ -3,13 +3,16 @@
 //! Nothing here is visible to readers: a file counts only once a commit names it.
 
 pub(crate) mod conform;
+mod data_file;
 pub(crate) mod drift;
 mod files;
 mod history;
 mod keys;
 mod merge;
 mod order;
+mod parquet;
 mod touched;
+mod writer;
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};

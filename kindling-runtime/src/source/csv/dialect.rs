@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use super::records::{Quoting, Record, Records, Syntax};
 use crate::error::{Kind, Result};
 use crate::source::files::Reading;
+use crate::source::listing::SourceFile;
 use crate::types::fit::loose;
 use crate::types::{header, holds_path};
 
@@ -35,7 +36,7 @@ struct Candidate<'a> {
 }
 
 /// `None` if the file has no record at all.
-pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Option<Dialect>> {
+pub(super) fn detect(reading: &Reading, file: &SourceFile, head: &str, newline: u8) -> Result<Option<Dialect>> {
     let options = &reading.options.given;
     let first_line = head.split(char::from(newline)).next().unwrap_or_default();
     let announced = match first_line.trim_matches(['"', '\r']).as_bytes() {
@@ -66,6 +67,10 @@ pub(super) fn detect(reading: &Reading, head: &str, newline: u8) -> Result<Optio
             .filter(|field| reading.declared && !holds_path(field))
             .map(|field| header(field).to_owned());
         let mut headers: Vec<_> = wanted.collect();
+        if headers.len() > best.usual_width() {
+            let folders = file.folder_values();
+            headers.retain(|name| folders.iter().all(|(key, _)| loose(key) != loose(name)));
+        }
         headers.extend((headers.len()..found.width as usize).map(|at| format!("column_{}", at + 1)));
         headers.truncate(best.usual_width().max(1));
         return Ok(Some(Dialect {
@@ -122,7 +127,7 @@ impl<'a> Candidate<'a> {
         let by_name =
             places.clone().map(named).enumerate().rev().max_by_key(|(_, named)| *named).filter(|(_, named)| *named > 0);
         // A title fills few cells, all at the start of its row.
-        let usual = this.usual_width();
+        let usual = commonest(this.sample.records.iter().skip(1).map(|record| this.filled_width(record)));
         let by_shape = || places.clone().position(|record| this.filled_width(record) * 2 > usual).unwrap_or(0);
         (this.header, this.named) = by_name.unwrap_or_else(|| (by_shape(), 0));
         this
@@ -151,9 +156,7 @@ impl<'a> Candidate<'a> {
     fn usual_width(&self) -> usize {
         let records = &self.sample.records;
         let rows = records.get(self.header + 1..).filter(|rows| !rows.is_empty()).unwrap_or(records);
-        let commonest =
-            rows.iter().max_by_key(|record| rows.iter().filter(|other| other.width == record.width).count());
-        commonest.map_or(0, |record| record.width as usize)
+        commonest(rows.iter().map(|record| record.width as usize))
     }
 
     /// The width of `record` without the empty cells at its end.
@@ -165,4 +168,9 @@ impl<'a> Candidate<'a> {
         let filled = self.filled_width(header);
         filled > 1 && self.sample.cells(self.text, header).take(filled).skip(1).all(|cell| cell.starts_with(' '))
     }
+}
+
+fn commonest(widths: impl Iterator<Item = usize>) -> usize {
+    let widths: Vec<_> = widths.collect();
+    widths.iter().copied().max_by_key(|width| widths.iter().filter(|other| *other == width).count()).unwrap_or(0)
 }

@@ -6,6 +6,7 @@ mod records;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Field;
 use kindling_core::words::{counted, quoted};
 
 use self::dialect::Dialect;
@@ -20,6 +21,8 @@ use super::text::chunks::{Chunk, Text};
 use super::text::survey::{self, Evidence, Survey};
 use crate::engine::feed::{self, Lazy};
 use crate::error::{Kind, Result};
+
+const BLOCK_ROWS: usize = 128;
 
 pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> {
     let Some((dialect, chunks)) = start(reading, file)? else {
@@ -46,7 +49,7 @@ pub(super) fn open(reading: &Arc<Reading>, file: &SourceFile) -> Result<Opened> 
 fn start(reading: &Reading, file: &SourceFile) -> Result<Option<(Dialect, Lazy<Chunk>)>> {
     let mut text = Text::open(reading, file)?;
     text.skip_lines(reading.options.given.skip_rows.unwrap_or(0))?;
-    let Some(dialect) = dialect::detect(reading, &text.head(), text.newline)? else {
+    let Some(dialect) = dialect::detect(reading, file, &text.head(), text.newline)? else {
         return Ok(None);
     };
     let (syntax, delimiter) = (dialect.syntax, dialect.syntax.delimiter.escape_ascii());
@@ -72,12 +75,17 @@ fn start(reading: &Reading, file: &SourceFile) -> Result<Option<(Dialect, Lazy<C
 /// The chunk's records, and what is wrong with those whose cells cannot be told apart.
 fn split(dialect: &Dialect, chunk: &Chunk) -> Result<(Records, BTreeMap<usize, String>)> {
     let (text, split) = (&chunk.text, dialect.syntax.split(&chunk.text, usize::MAX));
-    // Such a record has swallowed the rest of the file, so it must not pass for one bad row.
-    if let Some(last) = split.records.last().filter(|last| last.quoting == Quoting::Unclosed) {
-        let line = chunk.line
-            + memchr::memchr_iter(dialect.syntax.newline, &text.as_bytes()[..last.span().start]).count() as u64;
+    // Such a record has swallowed others, so it must not pass for one bad row.
+    let lines = |bytes: &[u8]| memchr::memchr_iter(dialect.syntax.newline, bytes).count() as u64;
+    let is_runaway = |record: &&Record| match record.quoting {
+        Quoting::Sound => false,
+        Quoting::Stray => lines(&text.as_bytes()[record.span()]) > 0,
+        Quoting::Unclosed => true,
+    };
+    if let Some(record) = split.records.iter().find(is_runaway) {
+        let line = chunk.line + lines(&text.as_bytes()[..record.span().start]);
         return Err(Kind::Refused.error(format!(
-            "line {line}: a quote is never closed, so the rest of the file cannot be read; close it, or double it"
+            "line {line}: a quote is never closed, so the rows after it cannot be told apart; close it, or double it"
         )));
     }
     let named = dialect.headers.len();
@@ -117,33 +125,38 @@ fn decode(cells: &Cells, dialect: &Dialect, positions: &[Option<usize>], chunk: 
     let rows = split.records.len();
     let mut sound = vec![true; rows];
     errors.keys().for_each(|&row| sound[row] = false);
-    let (mut columns, mut doubt) = (Vec::new(), None);
-    'columns: for (field, position) in cells.reading.fields.iter().zip(positions) {
-        let Some(position) = *position else {
-            columns.push(None);
-            continue;
-        };
-        let mut builder = Builder::new(cells, field, rows);
-        for (row, (record, sound)) in split.records.iter().zip(&sound).enumerate() {
-            if !sound {
-                builder.push_null();
-            } else if let Err(flaw) = builder.push_cell(split.cell(&chunk.text, record, position)) {
-                match flaw.into_message() {
-                    Ok(message) => _ = errors.entry(row).or_insert(message),
-                    Err(error) => {
-                        doubt = Some((row, error));
-                        break 'columns;
+    let builder =
+        |(field, position): (&Arc<Field>, &Option<usize>)| position.map(|at| (at, Builder::new(cells, field, rows)));
+    let mut builders: Vec<_> = cells.reading.fields.iter().zip(positions).map(builder).collect();
+    let mut doubt = None;
+    // A column at a time keeps each loop to one type, and a block at a time keeps its text in the cache.
+    'blocks: for block in (0..rows).step_by(BLOCK_ROWS).map(|start| start..rows.min(start + BLOCK_ROWS)) {
+        for (position, builder) in builders.iter_mut().flatten() {
+            for ((record, sound), row) in
+                split.records[block.clone()].iter().zip(&sound[block.clone()]).zip(block.clone())
+            {
+                if !sound {
+                    builder.push_null();
+                } else if let Err(flaw) = builder.push_cell(split.cell(&chunk.text, record, *position)) {
+                    match flaw.into_message() {
+                        Ok(message) => _ = errors.entry(row).or_insert(message),
+                        Err(error) => {
+                            doubt = Some((row, error));
+                            break 'blocks;
+                        }
                     }
                 }
             }
         }
-        columns.push(Some(builder.finish()?));
     }
     let records = split.records;
     let mut locate = chunk.locator(dialect.syntax.newline, move |row| records[row].span());
     match doubt {
         Some((row, error)) => Err(error.within(format!("line {}", locate(row).0))),
-        None => Ok(Decoded { rows, columns, errors, locate }),
+        None => {
+            let columns = builders.into_iter().map(|builder| builder.map(|(_, builder)| builder.finish()).transpose());
+            Ok(Decoded { rows, columns: columns.collect::<Result<_>>()?, errors, locate })
+        }
     }
 }
 

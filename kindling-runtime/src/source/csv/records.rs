@@ -49,7 +49,7 @@ impl Record {
 
 impl Records {
     /// The cell at `position`, which must be below the record's width.
-    #[inline]
+    #[inline(always)]
     pub(super) fn cell<'a>(&'a self, text: &'a str, record: &Record, position: usize) -> &'a str {
         let (start, end) = self.cells[record.first_cell as usize + position];
         let (start, end) = (start as usize, end as usize);

@@ -56,6 +56,12 @@ fn split(framing: Framing, chunk: &Chunk) -> Result<Vec<Range<usize>>> {
         return Err(Kind::Refused
             .error("its array does not end with `]`, so the file is cut short or a quote or bracket is never closed"));
     }
+    let is_open = |last: &Range<usize>| serde_json::from_str::<&RawValue>(&chunk.text[last.clone()]).is_err();
+    if framing == Framing::Sequence && chunk.last && records.last().is_some_and(is_open) {
+        return Err(
+            Kind::Refused.error("a record never ends, so the file is cut short or a quote or bracket is never closed")
+        );
+    }
     Ok(records)
 }
 

@@ -17,8 +17,8 @@ use super::leaf::Leaf;
 use super::survey::column_key;
 use super::{Cells, Problem, is_null_word};
 use crate::error::{Kind, Result};
-use crate::types::fit::loose;
-use crate::types::{self, abridged, header, holds_path};
+use crate::source::columns;
+use crate::types::{self, abridged, header};
 
 pub(crate) struct Builder<'a> {
     name: String,
@@ -225,10 +225,7 @@ impl<'a> Record<'a> {
         if let Some(known) = self.keys.get(key) {
             return *known;
         }
-        let find = |same: &dyn Fn(&str) -> bool| {
-            self.fields.iter().position(|field| same(header(field)) && !holds_path(field))
-        };
-        let position = find(&|name| name == key).or_else(|| find(&|name| loose(name) == loose(key)));
+        let position = columns::field_for(&self.fields, key);
         *self.keys.entry(key.to_owned()).or_insert(position)
     }
 

@@ -97,6 +97,12 @@ impl Text {
         format!("{}{}", self.packing, encoding.name())
     }
 
+    /// How densely the lines lie at the start, if there are several.
+    pub(crate) fn lines_per_byte(&self) -> Option<f64> {
+        let lines = memchr::memchr_iter(self.newline, &self.pending).count();
+        (lines > 1).then(|| lines as f64 / self.pending.len() as f64)
+    }
+
     /// The next lines, enough to tell the file's form by.
     pub(crate) fn head(&self) -> Cow<'_, str> {
         let whole_lines = memchr::memrchr(self.newline, &self.pending).filter(|_| !self.ended);

@@ -1,5 +1,6 @@
 //! Dates and times as people write them.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use chrono::format::{Parsed, StrftimeItems};
@@ -48,6 +49,24 @@ pub(super) fn quick_date(text: &[u8]) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt((two_digits(a, b)? * 100 + two_digits(c, d)?) as i32, two_digits(e, f)?, two_digits(g, h)?)
 }
 
+/// The same, in days since 1970. The first of each month of these centuries is looked up.
+#[inline]
+pub(super) fn quick_days(text: &[u8]) -> Option<i32> {
+    const YEARS: Range<i32> = 1900..2101;
+    static MONTHS: LazyLock<Vec<i32>> = LazyLock::new(|| {
+        let firsts = YEARS.flat_map(|year| (1..=12).filter_map(move |month| NaiveDate::from_ymd_opt(year, month, 1)));
+        firsts.map(|first| first.to_epoch_days()).collect()
+    });
+    let [a, b, c, d, b'-', e, f, b'-', g, h] = *text else { return None };
+    let (year, month, day) = (two_digits(a, b)? * 100 + two_digits(c, d)?, two_digits(e, f)?, two_digits(g, h)? as i32);
+    let at =
+        year.checked_sub(YEARS.start as u32).filter(|_| (1..=12).contains(&month)).map(|years| years * 12 + month - 1);
+    match at.and_then(|at| MONTHS.get(at as usize..)?.first_chunk()) {
+        Some(&[first, next]) => (1..=next - first).contains(&day).then_some(first + day - 1),
+        None => Some(quick_date(text)?.to_epoch_days()),
+    }
+}
+
 /// `2024-01-31T12:00:00`, with any fraction and any offset.
 #[inline]
 pub(super) fn quick_timestamp(text: &[u8]) -> Option<Written> {
@@ -86,6 +105,10 @@ pub(crate) fn iso_form(text: &str) -> Option<bool> {
 pub(crate) fn by_format(text: &str, format: &str) -> Option<Written> {
     let mut parsed = Parsed::new();
     let rest = chrono::format::parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    // `%Y` would take the `24` of `01/02/24` for a year of the first century.
+    if parsed.year().is_some_and(|year| year < 1000 && !text.contains(&format!("{year:04}"))) {
+        return None;
+    }
     match parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)) {
         Ok(local) => {
             rest.is_empty().then(|| Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)) })
@@ -124,7 +147,7 @@ pub(super) fn parse(text: &str, order: impl FnOnce() -> Result<Option<Order>, Pr
         [month, day, year] if is_word(month) => (year, month, day),
         [day, month, year] if is_word(month) || day.parse::<u32>().ok() == month.parse().ok() => (year, month, day),
         [first, second, year] => {
-            let fits_both = [first, second].iter().all(|part| matches!(part.parse(), Ok(1..=12)));
+            let fits = |day: &str, month: &str| matches!((day.parse(), month.parse()), (Ok(1..=31), Ok(1..=12)));
             match order()? {
                 Some(Order::DayFirst) => {
                     misfit =
@@ -136,9 +159,9 @@ pub(super) fn parse(text: &str, order: impl FnOnce() -> Result<Option<Order>, Pr
                         Problem::Malformed("is not a date with the month first, as the rest of its column is".into());
                     (year, first, second)
                 }
-                None if fits_both => {
+                None if fits(first, second) || fits(second, first) => {
                     return Err(Problem::Ambiguous(
-                        "may have the day or the month first, and so may the rest of its column; say which with `date_format = \"%d/%m/%Y\"` or `\"%m/%d/%Y\"`",
+                        "is in a column that does not settle whether the day or the month comes first; say which with `date_format = \"%d/%m/%Y\"` or `\"%m/%d/%Y\"`",
                     ));
                 }
                 None => return Err(not_a_date()),

@@ -23,10 +23,12 @@ pub(crate) struct Leaf<'a> {
     values: Values,
     /// The column's name in the survey, and the survey's answers once asked for.
     key: String,
-    mark: Option<Option<u8>>,
+    mark: Option<u8>,
     order: Option<Option<Order>>,
     /// Whether an option changes what the usual forms mean, so that there is no quick reading.
     careful: bool,
+    /// Whether `1.234` is known to need no second look.
+    trusts_point: bool,
 }
 
 enum Values {
@@ -68,7 +70,7 @@ impl<'a> Leaf<'a> {
         let options = &cells.reading.options.given;
         let careful =
             (ty.is_temporal() && options.date_format.is_some()) || (ty.is_numeric() && options.decimal == Some(b','));
-        Self { cells, ty: ty.clone(), values, key, mark: None, order: None, careful }
+        Self { cells, ty: ty.clone(), values, key, mark: None, order: None, careful, trusts_point: false }
     }
 
     pub(super) fn holds_text(&self) -> bool {
@@ -97,7 +99,7 @@ impl<'a> Leaf<'a> {
 
     #[inline]
     fn push_quickly(&mut self, text: &str) -> Option<()> {
-        let unsure = || self.mark != Some(Some(b'.')) && numbers::may_be_grouped(text);
+        let unsure = || !self.trusts_point && numbers::may_be_grouped(text);
         match &mut self.values {
             Values::Text(values) => values.append_value(text),
             Values::Binary(values) => values.append_value(text),
@@ -113,7 +115,7 @@ impl<'a> Leaf<'a> {
             Values::Float32(values) if !unsure() => {
                 values.append_value(lexical_core::parse(text.as_bytes()).ok().filter(|value: &f32| value.is_finite())?)
             }
-            Values::Date(values) => values.append_value(dates::quick_date(text.as_bytes())?.to_epoch_days()),
+            Values::Date(values) => values.append_value(dates::quick_days(text.as_bytes())?),
             Values::Timestamp(values) => {
                 values.append_value(instant(self.cells, &dates::quick_timestamp(text.as_bytes())?).ok()?)
             }
@@ -150,13 +152,17 @@ impl<'a> Leaf<'a> {
     }
 
     fn settle_mark(&mut self, text: &str) -> Result<u8, Problem> {
-        if self.mark.is_none() {
-            let given = self.cells.reading.options.given.decimal;
-            self.mark = Some(if given.is_some() { given } else { self.cells.survey.mark(&self.key)? });
-        }
         let presumed = (self.cells.presumes_point && text.contains('.') && !self.ty.is_integer()).then_some(b'.');
-        self.mark.flatten().or(presumed).ok_or(Problem::Ambiguous(
-            "may be a fraction or have thousands, and no other number in the file tells; say which mark is the decimal one, with `decimal = \".\"` or `decimal = \",\"`",
+        let mark = match (self.cells.reading.options.given.decimal, self.mark) {
+            (Some(mark), _) | (_, Some(mark)) => Some(mark),
+            (None, None) => self.cells.survey.mark(&self.key, presumed)?,
+        };
+        // A presumption about one `1.234` must not settle a later `1,234`.
+        self.mark = mark
+            .filter(|_| presumed.is_none() || self.cells.survey.mark(&self.key, None).is_ok_and(|told| told.is_some()));
+        self.trusts_point |= mark == Some(b'.');
+        mark.ok_or(Problem::Ambiguous(
+            "may be a fraction or have thousands, and the other numbers in the file do not tell; say which mark is the decimal one, with `decimal = \".\"` or `decimal = \",\"`",
         ))
     }
 

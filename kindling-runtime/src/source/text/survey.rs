@@ -24,11 +24,19 @@ struct State {
     seen: Vec<Evidence>,
 }
 
-/// What the first telling value of each column shows, in one chunk.
+/// What the first telling values of each column show, in one chunk.
 #[derive(Default)]
 pub(crate) struct Evidence {
-    marks: HashMap<String, u8>,
-    orders: HashMap<String, Order>,
+    marks: HashMap<String, Vec<u8>>,
+    orders: HashMap<String, Vec<Order>>,
+}
+
+/// How many telling values of a column are heard.
+const WITNESSES: usize = 200;
+
+/// What nearly all of `votes` say. A stray value must not turn a whole column round.
+fn consensus<T: Copy + PartialEq>(votes: &[T]) -> Option<T> {
+    votes.iter().copied().find(|vote| votes.iter().filter(|other| *other == vote).count() * 10 >= votes.len() * 9)
 }
 
 /// The name that a survey knows `field` by, within the column `parent`.
@@ -51,17 +59,17 @@ pub(crate) fn surveyed(parent: &str, field: &Field) -> Vec<(String, bool)> {
 
 impl Evidence {
     pub(crate) fn observe(&mut self, column: &str, is_number: bool, text: &str) {
-        if is_number {
-            if !self.marks.contains_key(column)
-                && let Some(mark) = numbers::mark_shown(text)
+        fn hear<T>(votes: &mut HashMap<String, Vec<T>>, column: &str, shown: impl FnOnce() -> Option<T>) {
+            if votes.get(column).is_none_or(|votes| votes.len() < WITNESSES)
+                && let Some(vote) = shown()
             {
-                self.marks.insert(column.to_owned(), mark);
+                votes.entry(column.to_owned()).or_default().push(vote);
             }
-        } else if !self.orders.contains_key(column)
-            && dates::iso_form(text).is_none()
-            && let Some(order) = dates::order_shown(text)
-        {
-            self.orders.insert(column.to_owned(), order);
+        }
+        if is_number {
+            hear(&mut self.marks, column, || numbers::mark_shown(text));
+        } else {
+            hear(&mut self.orders, column, || dates::iso_form(text).is_none().then(|| dates::order_shown(text))?);
         }
     }
 }
@@ -75,20 +83,18 @@ impl Survey {
         Self::new(Box::new(std::iter::empty()))
     }
 
-    /// The decimal mark of `column`, or else the one that the other columns agree on.
-    pub(super) fn mark(&self, column: &str) -> Result<Option<u8>> {
-        self.ask(|evidence| {
-            let mut others = evidence.marks.values().copied();
-            evidence
-                .marks
-                .get(column)
-                .copied()
-                .or_else(|| others.next().filter(|first| others.all(|mark| mark == *first)))
-        })
+    /// The decimal mark of `column`, or else the one that the other columns agree on. It is
+    /// `presumed` if nothing tells, and `None` if the column's own values disagree.
+    pub(super) fn mark(&self, column: &str, presumed: Option<u8>) -> Result<Option<u8>> {
+        let found = self.ask(|evidence| match evidence.marks.get(column) {
+            Some(own) => Some(consensus(own)),
+            None => consensus(&evidence.marks.values().flatten().copied().collect::<Vec<_>>()).map(Some),
+        });
+        Ok(found?.unwrap_or(presumed))
     }
 
     pub(super) fn order(&self, column: &str) -> Result<Option<Order>> {
-        self.ask(|evidence| evidence.orders.get(column).copied())
+        Ok(self.ask(|evidence| evidence.orders.get(column).map(|votes| consensus(votes)))?.flatten())
     }
 
     fn ask<T>(&self, answer: impl Fn(&Evidence) -> Option<T>) -> Result<Option<T>> {
