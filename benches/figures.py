@@ -11,7 +11,7 @@ from deltalake import DeltaTable
 
 
 def total(table: Path, aggregates: str) -> str:
-    [row] = duckdb.sql(f"select {aggregates} from read_parquet({DeltaTable(table).file_uris()})").fetchall()
+    [row] = duckdb.execute(f"select {aggregates} from read_parquet({DeltaTable(table).file_uris()})").fetchall()
     return " ".join(map(str, row))
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from measure import CHECKOUT, Cost, build, median, megabytes, python, timed
 
 PEERS = ["polars", "duckdb"]
-RULES = ["--settings", CHECKOUT / "benches/rules.yaml"]
+RULES = ["--settings", str(CHECKOUT / "benches/rules.yaml")]
 
 
 def prepared(folder: Path, scale: int, shuffled: bool = False) -> Path:

@@ -180,8 +180,8 @@ impl Emit for Builtin {
 
 /// An entity that an attribute or a parameter names.
 ///
-/// It is always named as `<Entity as Declared>`, and outside any `impl`. Then, if it is unknown or
-/// no entity, rustc's errors are all the same, and it shows one.
+/// It is never named as a generic argument or inside an `impl`, but through an alias there. Then,
+/// if it is unknown or no entity, rustc's errors are all the same, and it shows one.
 #[derive(Clone)]
 pub struct EntityRef {
     /// The struct's own name, without its module.
@@ -226,7 +226,21 @@ impl EntityRef {
     /// becomes a cycle of constants.
     pub fn depth(&self) -> TokenStream {
         let path = &self.path;
-        quote_spanned!(self.span=> <<#path as __k::Declared>::By as __k::OnePipeProduces<#path>>::DEPTH)
+        quote_spanned!(self.span=> {
+            type __Read = #path;
+            <<#path as __k::Declared>::By as __k::OnePipeProduces<__Read>>::DEPTH
+        })
+    }
+
+    /// Says that a pipe produces it, at `depth`.
+    pub fn produced(&self, depth: TokenStream) -> TokenStream {
+        let path = &self.path;
+        quote_spanned! {self.span=>
+            type __Written = #path;
+            impl __k::OnePipeProduces<__Written> for __k::Piped {
+                const DEPTH: usize = #depth;
+            }
+        }
     }
 }
 

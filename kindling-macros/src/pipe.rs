@@ -48,7 +48,7 @@ pub fn expand(attrs: &[Attr], item: &ItemFn) -> TokenStream {
             .iter()
             .find(|attr| attr.name == "pipe")
             .and_then(salvage_output)
-            .map(|output| quote!(impl __k::OnePipeProduces<#output> for __k::Piped { const DEPTH: usize = 0; }));
+            .map(|output| EntityRef::from_path(&output).produced(quote!(0)));
         let (error, function) = (error.into_compile_error(), &item.sig.ident);
         let used = item.sig.generics.params.is_empty().then(|| quote!(let _ = #function;));
         quote!(#error #produced #used)
@@ -96,12 +96,11 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
 
     let (path, registry) = (&output.path, emit::registry());
     let depths = needs.iter().map(EntityRef::depth);
+    let implementation = output.produced(quote_spanned!(output.span=> PIPES_MUST_NOT_FORM_A_CYCLE));
     let produced = quote_spanned! {output.span=>
         const PIPES_MUST_NOT_FORM_A_CYCLE: usize =
             __k::wiring::deeper([<#path as __k::Declared>::DEPTH_OF_RULES, #(#depths),*]);
-        impl __k::OnePipeProduces<#path> for __k::Piped {
-            const DEPTH: usize = PIPES_MUST_NOT_FORM_A_CYCLE;
-        }
+        #implementation
     };
     let fields = {
         let inputs: Vec<_> = inputs.iter().collect();

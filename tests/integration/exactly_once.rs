@@ -53,6 +53,9 @@ case!(a_fault_at_each_storage_operation_in_turn {
                 // If the store lives on, a pipe's status tells whether it has published.
                 let published = lake.version("out/t").await > start.version("out/t").await;
                 assert!(fatal || published == (report.pipes[0].status == Status::Succeeded), "{fault:?} {report:#?}");
+                if !fatal && fault.hit_a_write.load(Ordering::SeqCst) && !report.succeeded() {
+                    assert_has(failure(&report), &["the disk is full"]);
+                }
                 lake.run().await;
                 assert_eq!(state(&lake).await, expected, "{fault:?}");
                 // A read has no effect to take.

@@ -1,4 +1,4 @@
-//! A store that fails at a chosen operation.
+//! A store that fails at a chosen operation, as a full disk would.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -43,7 +43,7 @@ impl Fault {
                 operation.await?;
             }
         }
-        Err(Error::Generic { store: "faulty", source: "an injected fault".into() })
+        Err(Error::Generic { store: "faulty", source: Box::new(std::io::Error::from(std::io::ErrorKind::StorageFull)) })
     }
 }
 

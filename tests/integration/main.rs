@@ -13,6 +13,7 @@ mod gates;
 mod incremental;
 mod incremental_model;
 mod interceptors;
+mod limits;
 mod quarantine;
 mod rules;
 mod rules_model;

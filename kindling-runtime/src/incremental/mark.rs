@@ -48,7 +48,8 @@ pub(super) async fn batch(intake: &Intake<'_>, column: &str, old: Option<&Mark>)
         files.extend(present.iter().map(|file| file.key.clone()));
     }
     let whole = intake.whole().await?;
-    let next = super::Next::Mark(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned(), files });
+    let next =
+        super::Next::Mark(Box::new(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned(), files }));
     let Some(old) = old else {
         to_read(intake, &whole, column, None)?;
         return Ok(Some(Batch::new(whole, true, next)));

@@ -57,7 +57,7 @@ pub(crate) struct Batch {
 enum Next {
     Known(Position),
     Files(files::Next),
-    Mark(mark::Next),
+    Mark(Box<mark::Next>),
 }
 
 impl Batch {

@@ -61,14 +61,11 @@ pub(super) fn as_declared(entity: &Entity, source: &Source, rows: DataFrame, not
     frames::project(rows, exprs)
 }
 
+/// Gives the rows of a column that are at fault, each with what is wrong.
+type Finder = fn(&ArrayRef, &Field) -> Result<Vec<(usize, String)>>;
+
 /// The column `name`, with a fault for each row in which `find` finds one.
-fn faults(
-    name: &str,
-    source: &Source,
-    values: Vec<Expr>,
-    fields: Vec<Arc<Field>>,
-    find: fn(&ArrayRef, &Field) -> Result<Vec<(usize, String)>>,
-) -> Expr {
+fn faults(name: &str, source: &Source, values: Vec<Expr>, fields: Vec<Arc<Field>>, find: Finder) -> Expr {
     let file = source.path.clone();
     let faults = kernel(format!("{name}_{fields:?}"), DataType::Utf8, values, move |arrays| {
         let mut faults = vec![None; arrays[0].len()];
