@@ -20,6 +20,7 @@ mod rules_model;
 mod scheduler;
 mod settings;
 mod sources;
+mod sources_delta;
 mod sources_model;
 mod sources_parquet;
 mod sql_macro;

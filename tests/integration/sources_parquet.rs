@@ -5,7 +5,7 @@ use kindling::prelude::*;
 
 use crate::support::{Lake, case};
 
-async fn put_parquet(lake: &Lake, name: &str, columns: &str) {
+pub async fn put_parquet(lake: &Lake, name: &str, columns: &str) {
     let batch =
         SessionContext::new().sql(&format!("select {columns}")).await.unwrap().collect().await.unwrap().remove(0);
     let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
