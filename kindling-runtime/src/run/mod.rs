@@ -16,6 +16,7 @@ mod retry;
 mod schedule;
 mod stored;
 mod unchanged;
+mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
