@@ -28,6 +28,7 @@ pub(super) struct Writer {
     stored: Vec<usize>,
     file_schema: SchemaRef,
     held: BTreeMap<Partition, Held>,
+    held_bytes: usize,
     open: BTreeMap<Partition, DataFile>,
     /// Files are synced while the next is encoded.
     closing: JoinSet<Result<Add>>,
@@ -59,6 +60,7 @@ impl Writer {
             partitioning,
             stored,
             held: BTreeMap::new(),
+            held_bytes: 0,
             open: BTreeMap::new(),
             closing: JoinSet::new(),
             closed: Vec::new(),
@@ -66,26 +68,26 @@ impl Writer {
     }
 
     pub(super) async fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        for (partition, rows) in self.split(batch)? {
-            let held = self.held.entry(partition.clone()).or_default();
+        self.hold(self.split(batch)?).await
+    }
+
+    async fn hold(&mut self, parts: Vec<(Partition, RecordBatch)>) -> Result<()> {
+        for (partition, rows) in parts {
+            let (held, bytes) = (self.held.entry(partition.clone()).or_default(), footprint(&rows));
             held.rows += rows.num_rows();
-            held.bytes += footprint(&rows);
+            held.bytes += bytes;
             held.batches.push(rows);
+            self.held_bytes += bytes;
             if held.rows >= ROW_GROUP_ROWS {
                 self.flush(&partition).await?;
             }
         }
-        while let Some(largest) = self.overflow() {
-            self.flush(&largest).await?;
+        while self.held_bytes > HELD_BYTES
+            && let Some((largest, _)) = self.held.iter().max_by_key(|(_, held)| held.bytes)
+        {
+            self.flush(&largest.clone()).await?;
         }
         Ok(())
-    }
-
-    /// The partition that holds most, if all together hold too much.
-    fn overflow(&self) -> Option<Partition> {
-        let bytes: usize = self.held.values().map(|held| held.bytes).sum();
-        let largest = self.held.iter().max_by_key(|(_, held)| held.bytes);
-        largest.filter(|_| bytes > HELD_BYTES).map(|(partition, _)| partition.clone())
     }
 
     /// Whether it holds so little that its rows had better share files with another writer's.
@@ -96,7 +98,7 @@ impl Writer {
     /// Takes over what the slight writer `other` holds, and the files that it has made.
     pub(super) async fn absorb(&mut self, mut other: Self) -> Result<()> {
         for (partition, theirs) in std::mem::take(&mut other.held) {
-            self.held.entry(partition).or_default().batches.extend(theirs.batches);
+            self.hold(theirs.batches.into_iter().map(|rows| (partition.clone(), rows)).collect()).await?;
         }
         self.closed.extend(other.finish().await?);
         Ok(())
@@ -122,6 +124,7 @@ impl Writer {
 
     async fn flush(&mut self, partition: &Partition) -> Result<()> {
         let Some(held) = self.held.remove(partition) else { return Ok(()) };
+        self.held_bytes -= held.bytes;
         let mut file = match self.open.remove(partition) {
             Some(file) => file,
             None => DataFile::create(&self.stage, self.file_schema.clone(), partition, &self.key)?,
