@@ -7,7 +7,7 @@ pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, s
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
     Action, Error, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Result, Run,
-    async_trait, datafusion, deltalake,
+    async_trait, datafusion, deltalake, testing,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.

@@ -46,3 +46,31 @@ fn spend(silver_orders: DataFrame) -> Result<DataFrame> {
 }
 
 kindling::main!();
+
+/// `cargo test --example orders` runs these.
+#[cfg(test)]
+mod tests {
+    use kindling::testing;
+
+    #[test]
+    fn spend_adds_up_each_customer() {
+        testing::pipe("spend")
+            .given(
+                "silver_orders",
+                "order_id | customer_id | amount | updated_at
+                 1        | 7           | 9.50   | 2024-03-01
+                 2        | 7           | 0.50   | 2024-03-01",
+            )
+            .run()
+            .assert_output("customer_id | total \n 7 | 10");
+    }
+
+    #[test]
+    fn a_correction_replaces_its_order() {
+        let header = "order_id, customer_id, amount, updated_at";
+        let first =
+            testing::pipe("clean_orders").given("raw_orders", &format!("{header} \n 1, 7, 5, 2024-03-01")).run();
+        let second = first.then().given("raw_orders", &format!("{header} \n 1, 7, 6, 2024-03-02")).run();
+        second.assert_output("order_id | amount \n 1 | 6");
+    }
+}

@@ -63,3 +63,31 @@ fn print_nulls(signal: &Signal) {
 }
 
 kindling::main!(|pipeline| pipeline.interceptor("silver.*", Mask("email")).listener(print_nulls));
+
+/// `cargo test --example quality` runs these.
+#[cfg(test)]
+mod tests {
+    use kindling::{CheckStatus, testing};
+
+    const CUSTOMERS: &str = "
+        id | name | email         | country | signed_up
+        1  | A    | a@example.com | FR      | 2024-01-05
+        2  | B    | nonsense      | DE      | 2024-01-06
+        3  | C    | null          | DE      | 2999-01-01";
+
+    #[test]
+    fn bad_rows_are_tagged_or_moved_aside() {
+        testing::pipe("clean_customers")
+            .given("raw_customers", CUSTOMERS)
+            .run()
+            .assert_output("id | _is_valid \n 1 | true \n 2 | false")
+            .assert_quarantined("raw_customers", "id \n 3")
+            .assert_check("matches(email)", CheckStatus::Warning, 1);
+    }
+
+    #[test]
+    fn too_few_countries_stop_it() {
+        let test = testing::pipe("clean_customers").given("raw_customers", CUSTOMERS).param("min_countries", 3);
+        test.run().assert_failed("only 2 countries");
+    }
+}

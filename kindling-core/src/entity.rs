@@ -143,9 +143,29 @@ impl Entity {
         matches!(self.kind, Kind::Table { .. })
     }
 
+    /// Whether it is a Delta table, the pipeline's own or someone else's.
+    pub fn is_delta(&self) -> bool {
+        self.is_table() || self.source().is_some_and(|source| source.format == Format::Delta)
+    }
+
+    /// Whether its readers compute it.
+    pub fn is_view(&self) -> bool {
+        matches!(self.kind, Kind::View { .. })
+    }
+
     /// The rules that judge each read or write, which are those without `at`.
     pub fn flow_validations(&self) -> impl Iterator<Item = &Validation> {
         self.validations.iter().filter(|validation| validation.at.is_none())
+    }
+}
+
+impl std::fmt::Display for Kind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Table { .. } => f.write_str("table"),
+            Self::View { .. } => f.write_str("view"),
+            Self::Source(source) => source.format.fmt(f),
+        }
     }
 }
 

@@ -69,6 +69,13 @@ impl Graph {
         found.ok_or_else(|| unknown("pipe", name, self.pipes.iter().map(|pipe| &pipe.id)))
     }
 
+    /// The id of the entity that a user named, or of the output of the pipe that they named.
+    pub fn find_entity_or_output(&self, name: &str) -> Result<&EntityId, String> {
+        let found = self.find_entity(name).map(|entity| &entity.id).or(self.find_pipe(name).map(|pipe| &pipe.output));
+        let known = self.entities.keys().map(EntityId::as_str).chain(self.pipes.iter().map(|pipe| pipe.id.as_str()));
+        found.map_err(|_| unknown("pipe or entity", name, known))
+    }
+
     /// The pipe that produces `id`.
     pub fn producer(&self, id: &EntityId) -> Option<&Pipe> {
         self.producers.get(id).map(|&at| &self.pipes[at])

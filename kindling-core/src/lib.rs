@@ -7,6 +7,7 @@
 pub mod entity;
 pub mod graph;
 pub mod id;
+pub mod outline;
 pub mod pipe;
 pub mod report;
 pub mod rule;

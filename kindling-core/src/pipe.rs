@@ -166,6 +166,12 @@ impl Pipe {
         })
     }
 
+    /// The input that holds only what is new.
+    pub fn incremental_input(&self) -> Option<&Input> {
+        let incremental = self.incremental.as_ref()?;
+        self.inputs.iter().find(|input| input.name == incremental.input)
+    }
+
     /// Its rules on `target`.
     pub fn validations_on<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Validation> {
         self.validations.iter().filter(move |(on, _)| on == target).map(|(_, validation)| validation)

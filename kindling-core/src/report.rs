@@ -40,12 +40,18 @@ pub struct PipeReport {
     pub rows_dropped: u64,
     /// The rows that were moved aside.
     pub rows_quarantined: u64,
+    /// The version of the table that it committed.
+    pub version: Option<u64>,
     /// Its checks, inputs first.
     pub checks: Vec<CheckResult>,
     /// Where this run's quarantined rows are.
     pub quarantine: Vec<String>,
     /// What deserves a look, besides the checks.
     pub warnings: Vec<String>,
+    /// For Kindling's own listeners, if one needs it. It is no part of the API.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub outline: Option<crate::outline::Outline>,
 }
 
 /// The outcome of one check.

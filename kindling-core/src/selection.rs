@@ -68,7 +68,11 @@ fn named<'a>(graph: &'a Graph, selector: &str) -> Result<BTreeSet<&'a EntityId>,
     let named: BTreeSet<_> = entities.map(|entity| &entity.id).chain(pipes.map(|pipe| &pipe.output)).collect();
     match tag {
         _ if !named.is_empty() => Ok(named),
-        Some(tag) => Err(format!("no pipe or entity has the tag `{tag}`")),
+        Some(tag) => {
+            let tags = graph.entities().map(|entity| &entity.tags).chain(graph.pipes().iter().map(|pipe| &pipe.tags));
+            let tags: BTreeSet<_> = tags.flatten().map(|(key, value)| format!("{key}={value}")).collect();
+            Err(unknown("tag", tag, tags))
+        }
         None => {
             let pipes = graph.pipes().iter().map(|pipe| pipe.id.as_str());
             Err(unknown("pipe or entity", selector, pipes.chain(graph.entities().map(|entity| entity.id.as_str()))))

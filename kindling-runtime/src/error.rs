@@ -133,7 +133,7 @@ fn explain(error: &DataFusionError) -> Option<(Kind, String)> {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&crate::secrets::redact(&self.message))
     }
 }
 

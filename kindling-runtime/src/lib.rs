@@ -11,8 +11,10 @@
 //! | `commit` | The one commit point, and the quarantine behind it |
 //! | `incremental` | What is new, and what a plan makes of it |
 //! | `project` | Declarations and settings |
+//! | `history`, `observe` | What past runs did, and the listeners that record it |
 //! | `run` | The scheduler, and one attempt at a pipe |
-//! | `pipeline`, `cli` | The entry points |
+//! | `inspect` | Descriptions, diagrams and the HTML report |
+//! | `pipeline`, `testing`, `cli` | The entry points |
 //!
 //! Invariant: nothing here knows `syn`, and nothing is visible to a reader before its commit.
 
@@ -21,16 +23,21 @@ mod commit;
 mod delta;
 mod engine;
 mod error;
+mod history;
 mod incremental;
+mod inspect;
 mod intercept;
 mod notes;
+mod observe;
 mod pipeline;
 mod project;
 mod rules;
 mod run;
+mod secrets;
 mod signals;
 mod source;
 mod storage;
+pub mod testing;
 mod types;
 mod write;
 

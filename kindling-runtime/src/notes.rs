@@ -14,7 +14,8 @@ impl Notes {
     }
 
     /// Keeps one message a topic, so that a thousand files do not give a thousand warnings.
-    pub(crate) fn warn_once(&self, topic: String, message: String) {
+    pub(crate) fn warn_once(&self, topic: String, mut message: String) {
+        crate::secrets::scrub(&mut message);
         self.0.locked().entry(topic).or_insert(message);
     }
 

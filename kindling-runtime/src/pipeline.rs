@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::{Kind, Result};
 use crate::intercept::Interceptor;
-use crate::intercept::chain::Link;
+use crate::intercept::chain::{Acts, Link};
 use crate::project::registry::Registry;
 use crate::project::{Project, Setup, usage};
 use crate::run::maintain::{Maintain, Maintained};
@@ -31,8 +31,8 @@ use crate::storage;
 #[derive(Clone)]
 #[must_use]
 pub struct Pipeline {
-    registry: Arc<Registry>,
-    setup: Setup,
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) setup: Setup,
     pub(crate) interrupt: CancellationToken,
 }
 
@@ -90,7 +90,10 @@ impl Pipeline {
     pub fn interceptor<I: Interceptor>(mut self, pattern: impl Into<String>, interceptor: I) -> Self {
         let path = std::any::type_name::<I>().split('<').next().unwrap_or_default();
         let name = path.rsplit("::").next().map(str::to_owned);
-        self.setup.interceptors.push((pattern.into(), Link { name, custom: true, interceptor: Arc::new(interceptor) }));
+        self.setup.interceptors.push((
+            pattern.into(),
+            Link { name, custom: true, acts: Acts::Around, interceptor: Arc::new(interceptor) },
+        ));
         self
     }
 
@@ -150,7 +153,8 @@ impl Pipeline {
         self.start(run, |run| run.validate().map(Ok))
     }
 
-    /// Plans a query over entities, which go by their ids or their parameter names. It can only read.
+    /// Plans a query that only reads. Entities go by their ids or their parameter names; there are
+    /// also `kindling.runs`, `kindling.checks` and `quarantine.<output>.<entity>`.
     pub fn sql(&self, query: &str) -> BoxFuture<'static, Result<DataFrame>> {
         let query = query.to_owned();
         self.start(Run::all(), |run| async move { run.sql(&query).await })
@@ -184,7 +188,7 @@ impl Pipeline {
 
     /// Compacts the tables, and deletes the files that no reader in the pipeline still needs.
     pub fn maintain(&self, how: Maintain) -> BoxFuture<'static, Result<Vec<Maintained>>> {
-        self.start(Run::all(), |run| async move { run.maintain(&how).await })
+        self.start(how.select.clone().unwrap_or_default(), |run| async move { run.maintain(&how).await })
     }
 }
 

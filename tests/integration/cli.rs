@@ -18,19 +18,19 @@ pub fn example(name: &str, lake: &Lake) -> Command {
     command
 }
 
-struct Ran {
-    code: i32,
-    out: String,
-    err: String,
+pub struct Ran {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
 }
 
 impl Ran {
-    fn json(&self) -> Value {
+    pub fn json(&self) -> Value {
         serde_json::from_str(&self.out).unwrap_or_else(|error| panic!("{error}: {}{}", self.out, self.err))
     }
 }
 
-fn run(name: &str, lake: &Lake, args: &[&str]) -> Ran {
+pub fn run(name: &str, lake: &Lake, args: &[&str]) -> Ran {
     let done = example(name, lake).args(args).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Ran { code: done.status.code().unwrap(), out: text(done.stdout), err: text(done.stderr) }
@@ -113,6 +113,14 @@ fn the_exit_status_tells_a_failure_from_wrong_usage() {
         (&["--settings", "nowhere.yaml"], "nowhere.yaml"),
         (&["--memory-limit", "lots"], "2GiB"),
         (&["show", "gold.spent"], "did you mean `gold.spend`"),
+        (&["describe", "clean_order"], "did you mean `clean_orders`"),
+        (&["graph", "+gold.spent"], "did you mean `gold.spend`"),
+        (&["history", "tag:team=shop"], "unknown tag"),
+        (&["histroy"], "history"),
+        (&["show", "raw.orders", "--version", "0"], "no versions"),
+        (&["sql", "select * from kindling.run"], "did you mean `kindling.runs`"),
+        (&["sql", "create table t as select 1"], "only queries"),
+        (&["sql", "explain analyze delete from gold.spend"], "only queries"),
         (&["sql", "selec 1"], "selec"),
         (&["sql", "copy (select 1) to 'stolen.csv'"], "only queries"),
         (&["quarantine", "replay", "spend"], "nothing to replay"),

@@ -107,7 +107,7 @@ case!(a_mistake_in_an_undeclared_column_stops_the_run_before_it_writes {
         let message = |pipe| report.pipe(pipe).unwrap().message.clone().unwrap();
         assert_has(message("rule"), &["out.good", "`amont`; did you mean `amount`", "`amount` is i64, but `matches` judges text"]);
         assert_has(message("query"), &["unknown column `total`", "`amount`"]);
-        assert!(!report.succeeded() && !lake.path("warehouse").exists());
+        assert!(!report.succeeded() && lake.files("warehouse").is_empty());
     }
 });
 

@@ -124,9 +124,9 @@ impl Lake {
         all.join(" ")
     }
 
-    /// The files below a folder, by their paths from it.
+    /// The files below a folder, by their paths from it. Those of the history, which every run adds to, are left out.
     pub fn files(&self, relative: &str) -> Vec<String> {
-        files(&self.path(relative))
+        files(&self.path(relative)).into_iter().filter(|file| !file.starts_with("kindling/")).collect()
     }
 }
 

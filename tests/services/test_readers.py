@@ -1,18 +1,8 @@
 """Other engines read Kindling's tables, and find the figures that DuckDB finds in the raw flights."""
 
-import json
-import os
-import subprocess
-from pathlib import Path
-
 import polars as pl
 from deltalake import DeltaTable
-
-
-def run(example, warehouse, *args):
-    program = Path(os.environ["KINDLING_EXAMPLES"]) / example
-    command = [program, "run", "--warehouse", warehouse, "--format", "json", *args]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+from support import run
 
 
 def test_flights(tmp_path):

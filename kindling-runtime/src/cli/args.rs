@@ -5,12 +5,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
 
+use crate::project::program;
 use crate::run::options::{OnError, Run};
 
 /// Runs and inspects this data pipeline. With no command, it runs every pipe.
 #[derive(Parser)]
-#[command(long_about = None)]
+#[command(long_about = None, after_help = examples(&[
+    ("", "Run every pipe"),
+    ("run 'silver.*+'", "Run a layer, and all that depends on it"),
+    ("check", "Find mistakes without reading a row"),
+    ("describe gold.spend", "See where each column comes from"),
+    ("report", "Write one page about the pipeline and its runs"),
+]))]
 pub(super) struct Cli {
     #[command(subcommand)]
     pub(super) command: Command,
@@ -52,34 +60,106 @@ pub(super) enum Format {
     Csv,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Drawing {
+    Tree,
+    Mermaid,
+    Dot,
+}
+
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Run pipes
+    #[command(after_help = examples(&[
+        ("run +gold.spend", "Run one pipe, after all that it needs"),
+        ("run tag:team=shop --param day=2024-03-01", "Run by tag, with a parameter"),
+        ("run silver.orders+ --full-refresh", "Rebuild a table, and all that depends on it"),
+        ("run --no-write", "See what the rules would say"),
+    ]))]
     Run(RunArgs),
     /// Plan every pipe without reading rows, and report all mistakes
-    Check(Selected),
+    #[command(after_help = examples(&[("check --profile prod", "Check with production's settings")]))]
+    Check(Planned),
     /// Judge stored entities by their rules
-    Validate(Selected),
+    #[command(after_help = examples(&[("validate 'gold.*'", "Judge one layer")]))]
+    Validate(Planned),
     /// List the entities and their pipes
-    List,
+    #[command(after_help = examples(&[("list raw.orders+", "List all that depends on a source")]))]
+    List(Selected),
+    /// Show an entity's columns and where they come from, its rules, interceptors and last run
+    #[command(after_help = examples(&[("describe silver.orders --format json", "The same, for a program")]))]
+    Describe {
+        /// An entity's id or parameter name, or its pipe's id
+        id: String,
+        #[command(flatten)]
+        params: Params,
+    },
+    /// Draw how the entities connect
+    #[command(after_help = examples(&[
+        ("graph +gold.spend", "What one table is made from"),
+        ("graph --as dot | dot -Tsvg > graph.svg", "Draw it with Graphviz"),
+    ]))]
+    Graph {
+        #[command(flatten)]
+        selected: Selected,
+        /// The form of the drawing [default: tree]
+        #[arg(long = "as", value_enum, value_name = "FORM")]
+        drawing: Option<Drawing>,
+    },
     /// Print an entity's rows
+    #[command(after_help = examples(&[("show silver.orders --version 3 --limit 5", "A few rows, as they were")]))]
     Show {
-        /// An entity's id, or its parameter name
+        /// An entity's id or parameter name, or its pipe's id
         id: String,
         /// The most rows to print [default: 40 in a table, and otherwise all]
         #[arg(long, value_name = "N")]
         limit: Option<usize>,
+        /// An earlier version of a Delta table
+        #[arg(long, value_name = "N")]
+        version: Option<u64>,
     },
-    /// Run a query over entities, named by id or by parameter name
+    /// Run a query over entities, the history and the quarantine
+    #[command(after_help = examples(&[
+        ("sql 'select count(*) from silver.orders'", "An entity, by id or by parameter name"),
+        ("sql 'select * from kindling.runs'", "Past runs; their checks are in kindling.checks"),
+        ("sql 'select * from quarantine.silver_orders.raw_orders'", "Rows that were moved aside"),
+    ]))]
     Sql {
         /// A query that only reads
         query: String,
     },
     /// Look at quarantined rows, or send them through again
-    #[command(subcommand)]
+    #[command(subcommand, after_help = examples(&[("quarantine show clean_orders", "The rows, with their reasons")]))]
     Quarantine(Quarantine),
+    /// Show recent runs, each pipe's trends, the slowest pipes, and what is unusual
+    #[command(after_help = examples(&[("history clean_orders --limit 30", "One pipe's last 30 runs")]))]
+    History {
+        #[command(flatten)]
+        selected: Selected,
+        /// The most runs to list
+        #[arg(long, value_name = "N", default_value_t = 10)]
+        limit: usize,
+    },
+    /// Write one HTML page with the graph, columns, checks and quarantined rows
+    #[command(after_help = examples(&[("report +gold.spend --out spend.html", "One table, and what it is made from")]))]
+    Report {
+        #[command(flatten)]
+        planned: Planned,
+        /// The file to write
+        #[arg(long, value_name = "FILE", default_value = "report.html")]
+        out: PathBuf,
+    },
+    /// Print a script that completes commands and flags
+    #[command(after_help = examples(&[("completions bash >> ~/.bashrc", "Complete in Bash from now on")]))]
+    Completions {
+        /// The shell to complete in
+        shell: Shell,
+    },
     /// Compact tables, and delete files that nothing needs
+    #[command(after_help = examples(&[("maintain --retain 2d --dry-run", "See what keeping two days would free")]))]
     Maintain {
+        #[command(flatten)]
+        selected: Selected,
         /// Only tell what would be done
         #[arg(long)]
         dry_run: bool,
@@ -92,7 +172,7 @@ pub(super) enum Command {
 #[derive(Subcommand)]
 pub(super) enum Quarantine {
     /// List the quarantine tables, with their open rows
-    List,
+    List(Selected),
     /// Print a pipe's open rows
     Show {
         /// A pipe's id, or its output's
@@ -102,9 +182,8 @@ pub(super) enum Quarantine {
     Replay {
         /// A pipe's id, or its output's
         pipe: String,
-        /// Set a parameter
-        #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
-        param: Vec<(String, String)>,
+        #[command(flatten)]
+        params: Params,
     },
 }
 
@@ -112,6 +191,18 @@ pub(super) enum Quarantine {
 pub(super) struct Selected {
     /// A pipe id, an entity id, a glob or tag:key=value; +x adds what is upstream, x+ what is downstream
     pub(super) select: Vec<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Planned {
+    #[command(flatten)]
+    pub(super) selected: Selected,
+    #[command(flatten)]
+    pub(super) params: Params,
+}
+
+#[derive(Args)]
+pub(super) struct Params {
     /// Set a parameter
     #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
     pub(super) param: Vec<(String, String)>,
@@ -120,7 +211,10 @@ pub(super) struct Selected {
 #[derive(Args)]
 pub(super) struct RunArgs {
     #[command(flatten)]
-    selected: Selected,
+    planned: Planned,
+    /// Print each pipe's plan, and run nothing
+    #[arg(long)]
+    pub(super) explain: bool,
     /// Rebuild each output from all of its input
     #[arg(long)]
     full_refresh: bool,
@@ -139,6 +233,12 @@ pub(super) struct RunArgs {
 }
 
 impl Cli {
+    pub(super) fn completions(shell: Shell) -> Vec<u8> {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Self::command(), program(), &mut script);
+        script
+    }
+
     /// Parses the process's arguments, and exits with 2 if they are wrong. No command means `run`.
     pub(super) fn from_process() -> Self {
         let mut args: Vec<OsString> = std::env::args_os().collect();
@@ -146,7 +246,8 @@ impl Cli {
         let is_bare = args.get(1).is_none_or(|first| first.to_string_lossy().starts_with('-'));
         Self::try_parse_from(&args).unwrap_or_else(|error| {
             let asks_help = error.kind() == clap::error::ErrorKind::DisplayHelp;
-            if asks_help || !is_bare || args.iter().skip(1).any(is_command) {
+            let is_typo = error.get(clap::error::ContextKind::SuggestedSubcommand).is_some();
+            if asks_help || is_typo || !is_bare || args.iter().skip(1).any(is_command) {
                 error.exit();
             }
             args.insert(args.len().min(1), "run".into());
@@ -157,15 +258,29 @@ impl Cli {
 
 impl From<Selected> for Run {
     fn from(selected: Selected) -> Self {
-        Self { selectors: selected.select, params: selected.param.into_iter().collect(), ..Self::all() }
+        Self { selectors: selected.select, ..Self::all() }
+    }
+}
+
+impl From<Planned> for Run {
+    fn from(Planned { selected, params }: Planned) -> Self {
+        Self { params: params.param.into_iter().collect(), ..selected.into() }
     }
 }
 
 impl From<RunArgs> for Run {
     fn from(args: RunArgs) -> Self {
-        let RunArgs { selected, full_refresh, force, no_write, jobs, on_error } = args;
-        Self { full_refresh, force, no_write, jobs, on_error, ..selected.into() }
+        let RunArgs { planned, explain: _, full_refresh, force, no_write, jobs, on_error } = args;
+        Self { full_refresh, force, no_write, jobs, on_error, ..planned.into() }
     }
+}
+
+/// The end of a command's help. Each example is its arguments, and what they do.
+fn examples(examples: &[(&str, &str)]) -> String {
+    let (program, width) = (program(), examples.iter().map(|(args, _)| args.len()).max().unwrap_or(0));
+    examples
+        .iter()
+        .fold("Examples:".into(), |text, (args, does)| format!("{text}\n  {program} {args:width$}  # {does}"))
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {

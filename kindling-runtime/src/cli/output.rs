@@ -1,6 +1,5 @@
 //! Prints rows as a table, as JSON or as CSV.
 
-use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 
 use comfy_table::{CellAlignment, Table, presets};
@@ -9,28 +8,39 @@ use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::prelude::{DataFrame, Expr};
 use futures::TryStreamExt;
+use serde::Serialize;
 use serde_json::Value;
 
 use super::args::Format;
+use super::terminal::{self, printable};
 use crate::commit::quarantine::as_text;
 use crate::engine::frames;
 use crate::error::{Error, Result};
 
-/// Whether the reader of our output has had enough, as `head` does.
-pub(super) fn is_closed_pipe(error: &Error) -> bool {
-    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-    causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe))
+pub(super) fn json(value: &impl Serialize) -> Result<()> {
+    Ok(terminal::print_data(format!("{:#}\n", serde_json::to_value(value)?).as_bytes())?)
 }
 
-/// Text from the data, with nothing in it that a terminal would obey.
-pub(super) fn printable(text: &str, keep_lines: bool) -> String {
-    let escaped = |c: char| {
-        if c.is_control() && !(keep_lines && c == '\n') { c.escape_default().collect() } else { vec![c] }
-    };
-    text.chars().flat_map(escaped).collect()
+pub(super) fn moment(at: chrono::DateTime<chrono::Utc>) -> String {
+    at.format("%Y-%m-%d %H:%M:%SZ").to_string()
 }
 
-pub(super) fn table(headers: impl IntoIterator<Item = String>, numeric: impl IntoIterator<Item = bool>) -> Table {
+/// The `parts` that are not empty, with a blank line between them.
+pub(super) fn sections(parts: impl IntoIterator<Item = String>) -> String {
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+}
+
+/// A table without its empty columns, or nothing if it has no rows. A `>` before a header aligns its column right.
+pub(super) fn grid<const N: usize>(headers: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let filled: Vec<_> = (0..N).filter(|&at| rows.iter().any(|row| !row[at].is_empty())).collect();
+    let names = filled.iter().map(|&at| headers[at].trim_start_matches('>').to_owned());
+    let mut table = table(names, filled.iter().map(|&at| headers[at].starts_with('>')));
+    table.add_rows(rows.iter().map(|row| filled.iter().map(|&at| printable(&row[at], false))));
+    if filled.is_empty() { String::new() } else { table.trim_fmt() + "\n" }
+}
+
+fn table(headers: impl IntoIterator<Item = String>, numeric: impl IntoIterator<Item = bool>) -> Table {
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(headers.into_iter().map(|header| printable(&header, false)));
     for (column, numeric) in table.column_iter_mut().zip(numeric) {
@@ -42,9 +52,8 @@ pub(super) fn table(headers: impl IntoIterator<Item = String>, numeric: impl Int
 
 /// Prints the rows of each frame in turn. A table stops after `glance` rows.
 pub(super) async fn rows(frames: Vec<DataFrame>, format: Format, glance: Option<usize>) -> Result<()> {
-    let mut out = BufWriter::new(io::stdout());
     match format {
-        Format::Json => json(frames, &mut out).await?,
+        Format::Json => json_array(frames).await?,
         Format::Csv => {
             let mut frames = frames.into_iter().map(spelled_out);
             if let Some(all) = frames
@@ -53,37 +62,39 @@ pub(super) async fn rows(frames: Vec<DataFrame>, format: Format, glance: Option<
                 .transpose()?
             {
                 let mut batches = all.execute_stream().await?;
-                csv(&RecordBatch::new_empty(batches.schema()), true, &mut out)?;
+                csv(&RecordBatch::new_empty(batches.schema()), true)?;
                 while let Some(batch) = batches.try_next().await? {
-                    csv(&batch, false, &mut out)?;
+                    csv(&batch, false)?;
                 }
             }
         }
-        Format::Table if frames.is_empty() => writeln!(out, "(no rows)")?,
+        Format::Table if frames.is_empty() => terminal::print("(no rows)\n")?,
         Format::Table => {
             for frame in frames {
-                write_table(frame, glance, &mut out).await?;
+                write_table(frame, glance).await?;
             }
         }
     }
-    Ok(out.flush()?)
+    Ok(())
 }
 
 /// One array of objects, written as the rows come.
-async fn json(frames: Vec<DataFrame>, out: &mut (impl Write + Send)) -> Result<()> {
+async fn json_array(frames: Vec<DataFrame>) -> Result<()> {
     let mut separator = "[\n";
     for frame in frames {
         let mut batches = frame.execute_stream().await?;
         while let Some(batch) = batches.try_next().await? {
             let mut lines = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
             lines.write(&batch)?;
+            let mut text = Vec::new();
             for line in lines.into_inner().split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
-                out.write_all(std::mem::replace(&mut separator, ",\n").as_bytes())?;
-                out.write_all(line)?;
+                text.extend_from_slice(std::mem::replace(&mut separator, ",\n").as_bytes());
+                text.extend_from_slice(line);
             }
+            terminal::print_data(&text)?;
         }
     }
-    Ok(writeln!(out, "{}", if separator == ",\n" { "\n]" } else { "[]" })?)
+    Ok(terminal::print(if separator == ",\n" { "\n]\n" } else { "[]\n" })?)
 }
 
 fn spelled_out(frame: DataFrame) -> Result<DataFrame> {
@@ -95,20 +106,22 @@ fn spelled_out(frame: DataFrame) -> Result<DataFrame> {
     frames::project(frame.clone(), columns.collect())
 }
 
-fn csv(batch: &RecordBatch, header: bool, out: &mut impl Write) -> Result<()> {
+fn csv(batch: &RecordBatch, header: bool) -> Result<()> {
     let mut bytes = Vec::new();
     datafusion::arrow::csv::WriterBuilder::new().with_header(header).build(&mut bytes).write(batch)?;
-    Ok(out.write_all(&bytes)?)
+    Ok(terminal::print_data(&bytes)?)
 }
 
-async fn write_table(frame: DataFrame, glance: Option<usize>, out: &mut (impl Write + Send)) -> Result<()> {
+async fn write_table(frame: DataFrame, glance: Option<usize>) -> Result<()> {
     let fields = frame.schema().fields().clone();
     let mut table = table(
         fields.iter().map(|field| field.name().clone()),
         fields.iter().map(|field| field.data_type().is_numeric()),
     );
     let (options, mut rows) = (FormatOptions::new().with_null("null"), 0);
-    for batch in frame.limit(0, glance.map(|rows| rows + 1))?.collect().await? {
+    // An `explain` must stay at the top of its plan.
+    let frame = glance.into_iter().try_fold(frame, |frame, rows| frame.limit(0, Some(rows + 1)))?;
+    for batch in frame.collect().await? {
         let columns = batch
             .columns()
             .iter()
@@ -121,15 +134,15 @@ async fn write_table(frame: DataFrame, glance: Option<usize>, out: &mut (impl Wr
             }
         }
     }
-    writeln!(out, "{}", table.trim_fmt())?;
-    Ok(match glance.filter(|&glance| rows > glance) {
-        Some(glance) => writeln!(out, "(the first {glance} rows; `--limit` gives more)"),
-        None => writeln!(out, "({})", kindling_core::words::counted(rows as u64, "row")),
-    }?)
+    let count = match glance.filter(|&glance| rows > glance) {
+        Some(glance) => format!("the first {glance} rows; `--limit` gives more"),
+        None => kindling_core::words::counted(rows as u64, "row"),
+    };
+    Ok(terminal::print(&format!("{}\n({count})\n", table.trim_fmt()))?)
 }
 
-/// Prints JSON objects that all have the same keys.
-pub(super) fn records(records: &[Value], format: Format) -> Result<()> {
+/// Prints values that all have the same fields.
+pub(super) fn records(records: &[impl Serialize], format: Format) -> Result<()> {
     fn text(value: &Value) -> String {
         match value {
             Value::Null => String::new(),
@@ -138,10 +151,10 @@ pub(super) fn records(records: &[Value], format: Format) -> Result<()> {
             other => other.to_string(),
         }
     }
-    let mut out = io::stdout();
+    let records = records.iter().map(serde_json::to_value).collect::<Result<Vec<_>, _>>()?;
     match (format, records.first().and_then(Value::as_object)) {
-        (Format::Json, _) => writeln!(out, "{:#}", Value::from(records))?,
-        (Format::Table, None) => writeln!(out, "(none)")?,
+        (Format::Json, _) => json(&records)?,
+        (Format::Table, None) => terminal::print("(none)\n")?,
         (Format::Csv, None) => {}
         (Format::Table, Some(first)) => {
             let mut table = table(first.keys().cloned(), first.values().map(Value::is_number));
@@ -150,13 +163,13 @@ pub(super) fn records(records: &[Value], format: Format) -> Result<()> {
                     .iter()
                     .map(|record| first.keys().map(|key| printable(&text(&record[key]), false)).collect::<Vec<_>>()),
             );
-            writeln!(out, "{}", table.trim_fmt())?;
+            terminal::print(&(table.trim_fmt() + "\n"))?;
         }
         (Format::Csv, Some(first)) => {
             let column = |key: &String| {
                 Arc::new(StringArray::from_iter_values(records.iter().map(|record| text(&record[key])))) as ArrayRef
             };
-            csv(&RecordBatch::try_from_iter(first.keys().map(|key| (key, column(key))))?, true, &mut out)?;
+            csv(&RecordBatch::try_from_iter(first.keys().map(|key| (key, column(key))))?, true)?;
         }
     }
     Ok(())

@@ -1,13 +1,11 @@
 //! Prints a report.
 
-use std::io::Write;
-
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
 use kindling_core::words::{counted, thousands};
 use serde_json::json;
 
 use super::args::Format;
-use super::output::{self, printable};
+use super::{output, terminal};
 use crate::error::Result;
 
 /// The command that a report is of.
@@ -21,9 +19,22 @@ pub(super) enum Occasion {
 }
 
 pub(super) fn print(report: &Report, occasion: Occasion, format: Format) -> Result<()> {
+    // Whoever reads standard error must learn why, wherever the results went.
+    let printed = results(report, occasion, format);
+    for pipe in report.pipes.iter().filter(|pipe| pipe.status == Status::Failed) {
+        let message = pipe.message.as_deref().unwrap_or_default().replace('\n', "\n  ");
+        terminal::tell(&format!("error: pipe `{}` failed: {message}\n", pipe.id));
+    }
+    if format != Format::Table {
+        warnings(report).for_each(|warning| terminal::tell(&format!("warning: {warning}\n")));
+    }
+    printed
+}
+
+fn results(report: &Report, occasion: Occasion, format: Format) -> Result<()> {
     match format {
-        Format::Table => std::io::stdout().write_all(printable(&readable(report, occasion), true).as_bytes())?,
-        Format::Json => writeln!(std::io::stdout(), "{:#}", json!(report))?,
+        Format::Table => terminal::print(&readable(report, occasion))?,
+        Format::Json => output::json(report)?,
         Format::Csv if occasion == Occasion::Validate => {
             let record = |check: &CheckResult| json!({ "name": check.name, "entity": check.entity, "status": check.status, "rows_checked": check.rows_checked, "rows_failed": check.rows_failed, "message": check.message });
             output::records(&report.checks.iter().map(record).collect::<Vec<_>>(), format)?;
@@ -36,15 +47,6 @@ pub(super) fn print(report: &Report, occasion: Occasion, format: Format) -> Resu
                 .for_each(|record| _ = record.shift_remove("checks"));
             output::records(&records, format)?;
         }
-    }
-    // Whoever reads standard error must learn why, wherever the results went.
-    for pipe in report.pipes.iter().filter(|pipe| pipe.status == Status::Failed) {
-        let message = printable(pipe.message.as_deref().unwrap_or_default(), true).replace('\n', "\n  ");
-        writeln!(std::io::stderr(), "error: pipe `{}` failed: {message}", pipe.id)?;
-    }
-    if format != Format::Table {
-        warnings(report)
-            .try_for_each(|warning| writeln!(std::io::stderr(), "warning: {}", printable(&warning, true)))?;
     }
     Ok(())
 }
@@ -86,20 +88,22 @@ fn readable(report: &Report, occasion: Occasion) -> String {
             counted(report.pipes.iter().filter(|pipe| pipe.status == Status::Failed).count() as u64, "pipe")
         ),
     });
-    sections.retain(|section| !section.is_empty());
-    sections.join("\n")
+    output::sections(sections)
 }
 
 fn pipes(pipes: &[PipeReport], occasion: Occasion) -> String {
-    let shown = if occasion == Occasion::Check { 3 } else { 7 };
-    let headers = ["pipe", "output", "status", "written", "dropped", "quarantined", "time"].map(str::to_owned);
-    let mut table = output::table(headers.into_iter().take(shown), (0..).map(|column| column >= 3));
-    for pipe in pipes {
-        let names = [pipe.id.clone(), pipe.output.clone(), pipe.status.to_string()];
-        let counts = [pipe.rows_written, pipe.rows_dropped, pipe.rows_quarantined].map(thousands);
-        table.add_row(names.into_iter().chain(counts).chain([format!("{:.1}s", pipe.seconds)]).take(shown));
-    }
-    table.trim_fmt() + "\n"
+    let row = |pipe: &PipeReport| {
+        let [written, dropped, quarantined] =
+            [pipe.rows_written, pipe.rows_dropped, pipe.rows_quarantined].map(thousands);
+        let time = format!("{:.1}s", pipe.seconds);
+        let mut row =
+            [pipe.id.clone(), pipe.output.clone(), pipe.status.to_string(), written, dropped, quarantined, time];
+        if occasion == Occasion::Check {
+            row[3..].fill(String::new());
+        }
+        row
+    };
+    output::grid(["pipe", "output", "status", ">written", ">dropped", ">quarantined", ">time"], pipes.iter().map(row))
 }
 
 fn check(check: &CheckResult) -> String {

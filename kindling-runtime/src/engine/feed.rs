@@ -18,6 +18,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::TableType;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
@@ -91,7 +92,14 @@ impl TableProvider for FeedTable {
         ));
         let feed = self.0.clone();
         let rows = tokio::task::spawn_blocking(move || feed.rows()).await.map_err(crate::Error::from)?;
-        Ok(Arc::new(FeedExec { feed: self.0.clone(), rows, projection, properties, pass: Mutex::default() }))
+        Ok(Arc::new(FeedExec {
+            feed: self.0.clone(),
+            rows,
+            projection,
+            properties,
+            pass: Mutex::default(),
+            metrics: Default::default(),
+        }))
     }
 }
 
@@ -101,6 +109,7 @@ struct FeedExec {
     projection: Vec<usize>,
     properties: Arc<PlanProperties>,
     pass: Mutex<Option<Pass>>,
+    metrics: ExecutionPlanMetricsSet,
 }
 
 struct Pass {
@@ -148,13 +157,21 @@ impl ExecutionPlan for FeedExec {
 
     fn reset_state(self: Arc<Self>) -> EngineResult<Arc<dyn ExecutionPlan>> {
         let (feed, projection, properties) = (self.feed.clone(), self.projection.clone(), self.properties.clone());
-        Ok(Arc::new(Self { feed, rows: self.rows, projection, properties, pass: Mutex::default() }))
+        Ok(Arc::new(Self {
+            feed,
+            rows: self.rows,
+            projection,
+            properties,
+            pass: Mutex::default(),
+            metrics: Default::default(),
+        }))
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
         let pieces = self.join_pass(partition);
         let mut stream = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
         let (sender, span) = (stream.tx(), tracing::Span::current());
+        let rows = MetricBuilder::new(&self.metrics).output_rows(partition);
         stream.spawn_blocking(move || {
             let _entered = span.enter();
             let next = || pieces.locked().next();
@@ -162,7 +179,9 @@ impl ExecutionPlan for FeedExec {
                 && let Some(piece) = next()
             {
                 for batch in piece? {
-                    if sender.blocking_send(Ok(batch?)).is_err() {
+                    let batch = batch?;
+                    rows.add(batch.num_rows());
+                    if sender.blocking_send(Ok(batch)).is_err() {
                         break;
                     }
                 }
@@ -170,6 +189,10 @@ impl ExecutionPlan for FeedExec {
             Ok(())
         });
         Ok(stream.build())
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> EngineResult<Arc<Statistics>> {

@@ -18,6 +18,13 @@ pub(crate) fn empty(session: &SessionContext, schema: SchemaRef) -> Result<DataF
     Ok(session.read_table(Arc::new(EmptyTable::new(schema)))?)
 }
 
+/// The same, under a name that shows in its plan.
+pub(crate) fn stand_in(session: &SessionContext, name: &str, schema: SchemaRef) -> Result<DataFrame> {
+    let table = datafusion::datasource::provider_as_source(Arc::new(EmptyTable::new(schema)));
+    let scan = LogicalPlanBuilder::scan(datafusion::common::TableReference::bare(name), table, None)?;
+    Ok(DataFrame::new(session.state(), scan.build()?))
+}
+
 pub(crate) fn idents(names: &[String]) -> Vec<Expr> {
     names.iter().map(ident).collect()
 }

@@ -20,6 +20,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use datafusion::prelude::{Expr, SessionConfig, SessionContext};
 
 use super::memory::Pool;
+use super::meter::Meter;
 use crate::error::Result;
 use crate::storage::{self, Store};
 
@@ -28,7 +29,7 @@ use crate::storage::{self, Store};
 pub(crate) struct Engine {
     runtime: Arc<RuntimeEnv>,
     pool: Arc<Pool>,
-    planner: Arc<Planner>,
+    extension: Arc<dyn ExtensionPlanner + Send + Sync>,
     functions: Vec<ScalarUDF>,
 }
 
@@ -42,11 +43,11 @@ impl Engine {
         let pool = Arc::new(Pool::new(memory_limit));
         let runtime = RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?;
         runtime.register_object_store(storage::store_url().as_ref(), store.clone());
-        Ok(Self { runtime, pool, planner: Arc::new(Planner(extension)), functions })
+        Ok(Self { runtime, pool, extension, functions })
     }
 
     /// A session in which `now()` is always `now`. A `frugal` one uses joins that can spill.
-    pub(crate) fn session(&self, now: DateTime<Utc>, frugal: bool) -> SessionContext {
+    pub(crate) fn session(&self, now: DateTime<Utc>, frugal: bool, meter: Option<Meter>) -> SessionContext {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
         // Scans are parallel already. Dealing batches out again would scatter rows that
@@ -68,7 +69,7 @@ impl Engine {
             .with_config(config)
             .with_runtime_env(self.runtime.clone())
             .with_default_features()
-            .with_query_planner(self.planner.clone())
+            .with_query_planner(Arc::new(Planner(self.extension.clone(), meter)))
             .with_analyzer_rule(Arc::new(FreezeTime(now)))
             .build();
         let session = SessionContext::new_with_state(state);
@@ -77,7 +78,7 @@ impl Engine {
     }
 }
 
-struct Planner(Arc<dyn ExtensionPlanner + Send + Sync>);
+struct Planner(Arc<dyn ExtensionPlanner + Send + Sync>, Option<Meter>);
 
 impl std::fmt::Debug for Planner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -92,7 +93,11 @@ impl QueryPlanner for Planner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]).create_physical_plan(plan, session).await
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]);
+        planner
+            .create_physical_plan(plan, session)
+            .await
+            .inspect(|plan| self.1.iter().for_each(|meter| meter.watch(plan)))
     }
 }
 

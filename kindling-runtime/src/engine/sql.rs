@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use datafusion::catalog::{
-    CatalogProvider, CatalogProviderList, MemoryCatalogProvider, MemoryCatalogProviderList, MemorySchemaProvider,
+    CatalogProviderList, MemoryCatalogProvider, MemoryCatalogProviderList, MemorySchemaProvider,
 };
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::prelude::{DataFrame, Expr, SQLOptions, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
 use futures::FutureExt;
 
 use crate::error::{Error, Kind, Result};
@@ -17,9 +19,25 @@ tokio::task_local! {
     pub(crate) static SESSION: SessionContext;
 }
 
+const WOULD_WRITE: &str = "this SQL would write; only queries can be run, and only pipes write";
+
+fn only_reads(statement: &Statement) -> bool {
+    match statement {
+        Statement::Explain(explain) => only_reads(&explain.statement),
+        Statement::Statement(inner) => {
+            matches!(**inner, ast::Statement::Query(_) | ast::Statement::ExplainTable { .. })
+        }
+        _ => false,
+    }
+}
+
 /// The tables that `query` reads.
 pub(crate) fn tables_of(state: &SessionState, query: &str) -> Result<Vec<TableReference>> {
     let statement = state.sql_to_statement(query, &state.config_options().sql_parser.dialect)?;
+    // It is refused before its tables are looked up, since what it would create is no entity.
+    if !only_reads(&statement) {
+        return Err(Kind::Usage.error(WOULD_WRITE));
+    }
     let mut tables = state.resolve_table_references(&statement)?;
     tables.retain(|table| !state.table_functions().contains_key(&table.to_string()));
     Ok(tables)
@@ -32,25 +50,27 @@ pub(crate) fn plan(
     tables: Vec<(TableReference, DataFrame)>,
 ) -> Result<DataFrame> {
     let defaults = state.config_options().catalog.clone();
-    let catalog = Arc::new(MemoryCatalogProvider::new());
-    catalog.register_schema(&defaults.default_schema, Arc::new(MemorySchemaProvider::new()))?;
-    for (table, frame) in tables {
-        let name = table.schema().unwrap_or(&defaults.default_schema);
-        let schema = catalog.schema(name).unwrap_or_else(|| Arc::new(MemorySchemaProvider::new()));
-        schema.register_table(table.table().to_owned(), frame.into_view())?;
-        catalog.register_schema(name, schema)?;
-    }
     let catalogs = MemoryCatalogProviderList::new();
-    catalogs.register_catalog(defaults.default_catalog, catalog);
+    let schema_of = |table: &TableReference| -> Result<_> {
+        let (outer, inner) =
+            (table.catalog().unwrap_or(&defaults.default_catalog), table.schema().unwrap_or(&defaults.default_schema));
+        let catalog = catalogs.catalog(outer).unwrap_or_else(|| Arc::new(MemoryCatalogProvider::new()));
+        let schema = catalog.schema(inner).unwrap_or_else(|| Arc::new(MemorySchemaProvider::new()));
+        catalog.register_schema(inner, schema.clone())?;
+        catalogs.register_catalog(outer.to_owned(), catalog);
+        Ok(schema)
+    };
+    schema_of(&TableReference::bare(""))?;
+    for (table, frame) in tables {
+        schema_of(&table)?.register_table(table.table().to_owned(), frame.into_view())?;
+    }
     state.register_catalog_list(Arc::new(catalogs));
 
     // Planning is async for the sake of remote catalogs. This one is in memory, and never waits.
     let planned = state.create_logical_plan(query).now_or_never();
     let plan = planned.ok_or_else(|| Error::msg("this SQL cannot be planned without I/O"))??;
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-    read_only
-        .verify_plan(&plan)
-        .map_err(|_| Kind::Usage.error("this SQL would write; only queries can be run, and only pipes write"))?;
+    read_only.verify_plan(&plan).map_err(|_| Kind::Usage.error(WOULD_WRITE))?;
     Ok(DataFrame::new(state, plan))
 }
 

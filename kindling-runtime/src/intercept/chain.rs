@@ -13,7 +13,16 @@ pub(crate) struct Link {
     pub(crate) name: Option<String>,
     /// Whether a user wrote it, so that there is no telling what it does.
     pub(crate) custom: bool,
+    pub(crate) acts: Acts,
     pub(crate) interceptor: Arc<dyn Interceptor>,
+}
+
+/// On which side of the function an interceptor does anything, as far as is known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Acts {
+    Before,
+    After,
+    Around,
 }
 
 pub(crate) struct Chain(Vec<Link>);

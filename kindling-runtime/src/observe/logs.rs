@@ -1,12 +1,11 @@
-//! The listeners that every run has: `tracing` events, and the file of `checks.log`.
+//! `tracing` events, and the file of `checks.log`.
 
-use std::fs::OpenOptions;
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use kindling_core::report::{CheckResult, Report};
+use kindling_core::report::{CheckResult, PipeReport, Report};
 use kindling_core::signal::Signal;
+use kindling_core::words::counted;
 use serde_json::json;
 
 use crate::notes::Notes;
@@ -15,25 +14,24 @@ use crate::signals::Listener;
 /// The target of the events that tell how checks ended.
 pub(crate) const CHECKS: &str = "kindling_runtime::checks";
 
-pub(super) fn listeners(checks_log: Option<PathBuf>, notes: &Notes) -> Vec<Listener> {
-    let notes = notes.clone();
-    let file = checks_log.map(|path| -> Listener {
-        Arc::new(move |signal| {
-            if let Signal::AfterRun(report) = signal
-                && let Err(error) = append(&path, report)
-            {
-                notes.warn(format!("cannot write the log of checks, {}: {error}", path.display()));
-            }
-        })
-    });
-    std::iter::once(Arc::new(trace) as Listener).chain(file).collect()
+/// The target of those that tell when pipes start and end.
+pub(crate) const PIPES: &str = "kindling_runtime::pipes";
+
+pub(super) fn checks_file(path: PathBuf, notes: Notes) -> Listener {
+    Arc::new(move |signal| {
+        if let Signal::AfterRun(report) = signal
+            && let Err(error) = super::append(&path, &lines(report))
+        {
+            notes.warn(format!("cannot write the log of checks, {error}"));
+        }
+    })
 }
 
-fn trace(signal: &Signal) {
+pub(super) fn trace(signal: &Signal) {
     let about = |check: &CheckResult| format!("{} on {}", check.name, check.entity);
     match signal {
-        Signal::BeforePipe(pipe) => tracing::info!("{}: started", pipe.pipe),
-        Signal::AfterPipe(pipe) => tracing::info!("{}: {}", pipe.id, pipe.status),
+        Signal::BeforePipe(pipe) => tracing::info!(target: PIPES, "{}: started", pipe.pipe),
+        Signal::AfterPipe(pipe) => tracing::info!(target: PIPES, "{}: {}", pipe.id, ending(pipe)),
         Signal::ValidationPassed(check) => tracing::debug!(target: CHECKS, "{}: passed", about(check)),
         Signal::ValidationFailed(check) => {
             tracing::warn!(target: CHECKS, "{}: {}", about(check), check.message.as_deref().unwrap_or_default())
@@ -45,8 +43,16 @@ fn trace(signal: &Signal) {
     }
 }
 
-fn append(path: &Path, report: &Report) -> std::io::Result<()> {
-    let timestamp = chrono::Utc::now().to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
+/// How a pipe ended, in a few words.
+pub(crate) fn ending(pipe: &PipeReport) -> String {
+    match pipe.version {
+        Some(_) => format!("{}, {} in {:.1}s", pipe.status, counted(pipe.rows_written, "row"), pipe.seconds),
+        None => pipe.status.to_string(),
+    }
+}
+
+fn lines(report: &Report) -> String {
+    let timestamp = super::now();
     let line = |check: &CheckResult| {
         let details = json!({
             "run_id": report.run_id,
@@ -59,11 +65,5 @@ fn append(path: &Path, report: &Report) -> std::io::Result<()> {
         let line = json!({ "status": check.status, "check_name": check.name, "table_name": check.entity, "message": message, "timestamp": timestamp, "details": details });
         format!("{line}\n")
     };
-    path.parent().map(std::fs::create_dir_all).transpose()?;
-    // One write, so that the lines of two runs do not interleave.
-    OpenOptions::new()
-        .create(true)
-        .append(true)
-        .open(path)?
-        .write_all(report.all_checks().map(line).collect::<String>().as_bytes())
+    report.all_checks().map(line).collect()
 }

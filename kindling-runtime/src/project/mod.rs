@@ -1,5 +1,6 @@
 //! A pipeline with everything decided: attributes, then the settings, then code.
 
+pub(crate) mod monitoring;
 pub(crate) mod registry;
 mod settings;
 mod settings_rules;
@@ -17,11 +18,13 @@ use kindling_core::id::EntityId;
 use kindling_core::pipe::{Pipe, Write};
 use kindling_core::words::unknown;
 
+use self::monitoring::Monitoring;
 use self::registry::{Code, Registry};
 use self::settings::Draft;
+use crate::engine::meter::Meters;
 use crate::error::{Error, Kind, Result};
 use crate::intercept::builtins::Built;
-use crate::intercept::chain::Link;
+use crate::intercept::chain::{Acts, Link};
 use crate::intercept::hook::Hook;
 use crate::signals::Listener;
 use crate::source::Options;
@@ -39,6 +42,10 @@ pub(crate) struct Setup {
     pub(crate) listeners: Vec<Listener>,
     pub(crate) functions: Vec<ScalarUDF>,
     pub(crate) store: Option<Store>,
+    /// Where a display of progress wants each running pipe's meter.
+    pub(crate) meters: Option<Meters>,
+    /// Whether this is a test of one pipe, which is to touch nothing outside its folder.
+    pub(crate) sealed: bool,
 }
 
 /// What a failed rule does to its pipe, if its action is `fail`.
@@ -60,8 +67,15 @@ pub(crate) struct Project {
     pub(crate) params: BTreeMap<String, String>,
     pub(crate) on_failure: OnFailure,
     pub(crate) checks_log: Option<PathBuf>,
+    pub(crate) monitoring: Monitoring,
     pub(crate) warnings: Vec<String>,
     warehouse: Path,
+}
+
+/// The name that the user started this program by, which is the pipeline's too.
+pub(crate) fn program() -> String {
+    let path = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    path.file_stem().map_or("pipeline".into(), |name| name.to_string_lossy().into_owned())
 }
 
 /// One error for all `problems`.
@@ -76,11 +90,11 @@ impl Project {
     pub(crate) fn new(registry: &Registry, setup: &Setup) -> Result<Self> {
         let mut draft =
             Draft { entities: registry.entities.clone(), pipes: registry.pipes.clone(), ..Draft::default() };
-        settings::apply(&mut draft, setup.settings.as_deref(), setup.profile.as_deref())?;
+        settings::apply(&mut draft, setup)?;
         for (name, location) in &setup.sources {
             relocate(&mut draft.entities, name, location)?;
         }
-        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, mut warnings } = draft;
+        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, monitoring, mut warnings } = draft;
         let graph = Graph::new(entities, pipes).map_err(usage)?;
         let problems: Vec<_> = registry.problems.iter().cloned().chain(problems(&graph)).collect();
         if !problems.is_empty() {
@@ -102,8 +116,16 @@ impl Project {
             params,
             on_failure,
             checks_log,
+            monitoring,
             warnings,
         })
+    }
+
+    /// The same project, with its entities and pipes as `change` leaves them.
+    pub(crate) fn recast(self, change: impl FnOnce(&mut Vec<Entity>, &mut Vec<Pipe>) -> Result<()>) -> Result<Self> {
+        let (mut entities, mut pipes) = (self.graph.entities().cloned().collect(), self.graph.pipes().to_vec());
+        change(&mut entities, &mut pipes)?;
+        Ok(Self { graph: Graph::new(entities, pipes).map_err(usage)?, ..self })
     }
 
     /// Where the table of `entity` is.
@@ -113,6 +135,29 @@ impl Project {
             EntityKind::Table { path: Some(path) } => storage::locate(path),
             _ => storage::below(&self.warehouse, &format!("{layer}/{name}")),
         }
+    }
+
+    /// The place of `entity`, as the user would type it.
+    pub(crate) fn location(&self, entity: &Entity) -> Result<Option<String>> {
+        Ok(match &entity.kind {
+            EntityKind::Source(source) => Some(crate::secrets::redact(&source.path).into()),
+            EntityKind::Table { .. } => Some(storage::shown(&self.root(entity)?)),
+            EntityKind::View { .. } => None,
+        })
+    }
+
+    /// The place of `entity` as other tools know it: the system that holds it, and its name there.
+    pub(crate) fn address(&self, entity: &Entity) -> Result<Option<(String, String)>> {
+        Ok(match &entity.kind {
+            EntityKind::Source(source) => Some(storage::address(&storage::locate(&source.path)?)),
+            EntityKind::Table { .. } => Some(storage::address(&self.root(entity)?)),
+            EntityKind::View { .. } => None,
+        })
+    }
+
+    /// The folder of the layer `kindling`.
+    pub(crate) fn own_root(&self) -> Result<Path> {
+        storage::below(&self.warehouse, "kindling")
     }
 
     pub(crate) fn quarantine_root(&self, output: &EntityId) -> Result<Path> {
@@ -184,11 +229,13 @@ fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {
     let hooks = own.iter().chain(by_pattern).map(|hook| Link {
         name: Some(hook.name.clone()),
         custom: true,
+        acts: if hook.before { Acts::Before } else { Acts::After },
         interceptor: Arc::new(hook.clone()),
     });
     let builtins = Built::all(pipe).map(|built| Link {
         name: Some(built.name().into()),
         custom: false,
+        acts: Acts::After,
         interceptor: Arc::new(built),
     });
     let in_code = setup.interceptors.iter().filter(|(pattern, _)| pipe.matches(pattern)).map(|(_, link)| link.clone());

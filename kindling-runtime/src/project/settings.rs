@@ -7,11 +7,14 @@ use kindling_core::entity::{Entity, Kind as EntityKind, ReadOptions, check_prope
 use kindling_core::pipe::Pipe;
 use kindling_core::words::unknown;
 
+use super::monitoring::Monitoring;
 use super::yaml::{self, Node};
-use super::{OnFailure, settings_rules};
+use super::{OnFailure, Setup, settings_rules};
 use crate::error::{Error, Kind, Result};
 
 const DEFAULT_FILE: &str = "settings.yaml";
+/// The settings that point at the world outside, which a test of one pipe leaves alone.
+const OUTSIDE: &[&[&str]] = &[&["warehouse"], &["monitoring"], &["checks", "log"], &["entities", "*", "path"]];
 
 /// A pipeline's declarations, and what the settings say besides.
 #[derive(Clone, Default)]
@@ -22,11 +25,13 @@ pub(super) struct Draft {
     pub(super) params: BTreeMap<String, String>,
     pub(super) on_failure: OnFailure,
     pub(super) checks_log: Option<PathBuf>,
+    pub(super) monitoring: Monitoring,
     pub(super) warnings: Vec<String>,
 }
 
-/// Applies `file`, or else `settings.yaml` in the current folder if there is one.
-pub(super) fn apply(draft: &mut Draft, file: Option<&Path>, profile: Option<&str>) -> Result<()> {
+/// Applies the file that `setup` names, or else `settings.yaml` in the current folder if there is one.
+pub(super) fn apply(draft: &mut Draft, setup: &Setup) -> Result<()> {
+    let (file, profile) = (setup.settings.as_deref(), setup.profile.as_deref());
     let path = file.unwrap_or(Path::new(DEFAULT_FILE));
     let text = match (std::fs::read(path), file, profile) {
         (Err(error), None, None) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
@@ -40,13 +45,14 @@ pub(super) fn apply(draft: &mut Draft, file: Option<&Path>, profile: Option<&str
             }
         },
     };
-    apply_text(draft, &text, profile).map_err(|error| error.with_kind(Kind::Usage).within(path.display()))
+    apply_text(draft, &text, profile, setup.sealed).map_err(|error| error.with_kind(Kind::Usage).within(path.display()))
 }
 
-fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()> {
+fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, sealed: bool) -> Result<()> {
     let document = yaml::parse(text)?;
     let mut base = None;
     if let Some(document) = &document {
+        document.note_secrets();
         let mut entries = document.entries()?;
         base = entries.take("kindling");
         entries.finish()?;
@@ -71,13 +77,15 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>) -> Result<()
             _ => {}
         }
     }
-    apply_node(draft, &chosen.map_or_else(|| base.clone(), |(_, chosen)| base.overlaid(chosen)))
+    let node = chosen.map_or_else(|| base.clone(), |(_, chosen)| base.overlaid(chosen));
+    apply_node(draft, &node.without(if sealed { OUTSIDE } else { &[] }))
 }
 
 fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
     let mut entries = node.entries()?;
-    let [warehouse, params, entities, interceptors, checks, _] =
-        ["warehouse", "params", "entities", "interceptors", "checks", "profiles"].map(|key| entries.take(key));
+    let [warehouse, params, entities, interceptors, checks, monitoring, _] =
+        ["warehouse", "params", "entities", "interceptors", "checks", "monitoring", "profiles"]
+            .map(|key| entries.take(key));
     entries.finish()?;
     if let Some(checks) = checks {
         apply_checks(draft, checks)?;
@@ -92,6 +100,7 @@ fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
         settings_rules::apply_interceptors(draft, pattern, lists)?;
     }
     draft.params.extend(params.map(texts_by_key).transpose()?.unwrap_or_default());
+    draft.monitoring = monitoring.map(Monitoring::read).transpose()?.unwrap_or_default();
     draft.warehouse = warehouse.map(Node::text).transpose()?;
     Ok(())
 }
@@ -154,6 +163,7 @@ fn apply_entity(entity: &mut Entity, node: &Node, all: &[Entity]) -> Result<()> 
             *cache = entries.read("cache", |value| value.parse("true or false"))?.unwrap_or(*cache)
         }
     }
+    entity.name = entries.read("name", Node::text)?.or(entity.name.take());
     entity.tags.extend(entries.read("tags", texts_by_key)?.unwrap_or_default());
     for rule in entries.take("validate").map_or(&[][..], Node::items) {
         settings_rules::apply_to_entity(entity, rule, all)?;

@@ -10,6 +10,7 @@ use granit_parser::{Event, Parser, ScalarStyle, Span};
 use kindling_core::words::unknown;
 
 use crate::error::{Error, Kind, Result};
+use crate::secrets;
 
 /// Aliases can multiply a document, so its size is bounded.
 const MOST_NODES: usize = 100_000;
@@ -155,7 +156,9 @@ impl Node {
                     "the environment variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`"
                 ))
             };
-            filled.extend([before, &value.ok_or_else(|| unset().with_kind(Kind::Absent))?]);
+            let value = value.ok_or_else(|| unset().with_kind(Kind::Absent))?;
+            secrets::consider(name, &value);
+            filled.extend([before, &value]);
             rest = after;
         }
         Ok(filled + rest)
@@ -194,6 +197,31 @@ impl Node {
 
     pub(super) fn entries(&self) -> Result<Entries<'_>> {
         Ok(Entries { node: self, left: self.pairs()?.iter().collect(), asked: Vec::new() })
+    }
+
+    /// Notes the values whose keys say that they are secret, before any message can quote one.
+    pub(super) fn note_secrets(&self) {
+        match &self.value {
+            Value::Scalar { .. } => {}
+            Value::List(items) => items.iter().for_each(Self::note_secrets),
+            Value::Map(pairs) => {
+                for (key, value) in pairs {
+                    value.text().iter().for_each(|text| secrets::consider(key.raw(), text));
+                    value.note_secrets();
+                }
+            }
+        }
+    }
+
+    /// This node without the value at each of `paths`, in which `*` is any key.
+    pub(super) fn without(&self, paths: &[&[&str]]) -> Self {
+        let Value::Map(pairs) = &self.value else { return self.clone() };
+        let pairs = pairs.iter().filter_map(|(key, value)| {
+            let here = paths.iter().filter(|path| ["*", key.raw()].contains(&path[0]));
+            let below: Vec<_> = here.map(|path| &path[1..]).collect();
+            below.iter().all(|rest| !rest.is_empty()).then(|| (key.clone(), value.without(&below)))
+        });
+        Self { line: self.line, value: Value::Map(pairs.collect()) }
     }
 
     /// This node with `other` laid over it. Mappings are merged, and anything else is replaced.

@@ -9,6 +9,7 @@ use kindling_core::words::{counted, thousands};
 
 use super::gate::{Check, Count, Group};
 use super::{Case, GuardKind};
+use crate::secrets::redact;
 use crate::source::fault;
 
 /// A check's result, and its consequence.
@@ -31,7 +32,7 @@ pub(crate) enum Effect {
 impl Finding {
     pub(super) fn passed(name: &str, entity: &EntityId, rows_checked: u64) -> Self {
         let mut result = CheckResult::default();
-        (result.name, result.entity, result.rows_checked) = (name.to_owned(), entity.to_string(), rows_checked);
+        (result.name, result.entity, result.rows_checked) = (redact(name).into(), entity.to_string(), rows_checked);
         Self { result, effect: Effect::None }
     }
 
@@ -50,7 +51,7 @@ impl Finding {
     pub(super) fn broken(mut self, effect: Effect, message: String) -> Self {
         self.result.status =
             if matches!(effect, Effect::None | Effect::Skip) { CheckStatus::Warning } else { CheckStatus::Failed };
-        self.result.message = Some(message);
+        self.result.message = Some(redact(&message).into());
         Self { effect, ..self }
     }
 }
@@ -132,7 +133,7 @@ impl Case {
         }
         finding.result.rows_failed = count.failed;
         if effect != Effect::None || group.guard.is_some() {
-            finding.result.samples = count.samples.clone();
+            finding.result.samples = count.samples.iter().map(|row| redact(row).into()).collect();
         }
         finding.broken(effect, message)
     }

@@ -13,6 +13,7 @@ use super::plan::{Destination, Plan};
 use super::publish::Publication;
 use super::reader::Reader;
 use super::{Purpose, RunState, idle, judgement};
+use crate::Locked;
 use crate::commit::Output;
 use crate::commit::manifest::Cursor;
 use crate::delta::definition::Definition;
@@ -50,7 +51,13 @@ pub(super) struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     pub(super) fn new(run: &'a Arc<RunState>, pipe: &'a Pipe, manner: Manner) -> Self {
-        let scope = run.scope(manner.number, manner.frugal);
+        let meter = run
+            .project
+            .setup
+            .meters
+            .as_ref()
+            .map(|meters| meters.locked().entry(pipe.id.clone()).insert_entry(Default::default()).get().clone());
+        let scope = run.scope_of(manner.number, manner.frugal, meter);
         let mut reader = Reader::new(run, scope.clone());
         reader.purpose = manner.purpose;
         Self {
@@ -152,6 +159,9 @@ impl<'a> Attempt<'a> {
             work.batch.as_ref().is_some_and(|batch| batch.rereads() || self.write == Write::ReplacePartitions);
         let destination = Destination { table: Some(&output.table), write: self.write, keeps, yields, stamp };
         let Plan { rows, layout, definition } = reader.plan(pipe, work.rows, &destination).await?;
+        if self.run.project.monitoring.openlineage.is_some() {
+            self.report.outline = Some(super::outline::of(&self.run.project.graph, pipe, &self.cx, &rows));
+        }
         let stage = Stage {
             table: output.table.clone(),
             layout,

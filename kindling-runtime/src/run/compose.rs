@@ -17,13 +17,13 @@ use super::reader::Reader;
 use crate::engine::sql;
 use crate::error::{Kind, Result, guarded};
 use crate::incremental;
-use crate::intercept::chain::{Chain, Link, Moment};
+use crate::intercept::chain::{Acts, Chain, Link, Moment};
 use crate::intercept::{Action, Interceptor, PipeContext};
 use crate::project::registry::PipeFunction;
 use crate::rules::{Brief, Docket, Extent, Watch};
 use crate::write::conform::{Step, conform};
 
-pub(super) const INPUT_RULES_PRIORITY: i32 = 10;
+pub(crate) const INPUT_RULES_PRIORITY: i32 = 10;
 
 /// What an incremental pipe's input holds in place of all its rows.
 #[derive(Clone)]
@@ -36,7 +36,7 @@ impl Reader {
     /// The plan of what `pipe` would write, before its output's rules.
     pub(super) async fn compose(&self, pipe: &Pipe, cx: &mut PipeContext, new: Option<NewRows>) -> Result<DataFrame> {
         let rules = self.load_inputs(pipe, cx, new).await?;
-        let rules = Link { name: None, custom: false, interceptor: Arc::new(rules) };
+        let rules = Link { name: None, custom: false, acts: Acts::Before, interceptor: Arc::new(rules) };
         let chain = Chain::new(std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()));
         let (output, signals) = (self.entity(&pipe.output), &self.scope.signals);
         let event =
@@ -114,8 +114,13 @@ impl Reader {
                 view.id
             )));
         };
+        self.view(pipe, &mut PipeContext::new(self.scope.clone(), &pipe.id)).await
+    }
+
+    pub(super) async fn view(&self, pipe: &Pipe, cx: &mut PipeContext) -> Result<DataFrame> {
+        let view = self.entity(&pipe.output);
         let plan = async {
-            let rows = self.compose(pipe, &mut PipeContext::new(self.scope.clone(), &pipe.id), None).await?;
+            let rows = self.compose(pipe, cx, None).await?;
             self.scope.docket.judge(&view.id, rows, plan::output_brief(pipe, view), self).await
         };
         plan.await.map_err(|error| error.within(format!("in the view `{}`", view.id)))

@@ -1,13 +1,12 @@
 //! Compacts small files, and deletes what nobody needs any more.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::{TimeDelta, Utc};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
-use deltalake::kernel::Add;
 use deltalake::operations::vacuum::VacuumMode;
 use deltalake::protocol::DeltaOperation;
 use deltalake::table::config::TablePropertiesExt;
@@ -16,26 +15,33 @@ use kindling_core::pipe::Pipe;
 use serde::Serialize;
 
 use super::RunState;
+use super::options::Run;
 use crate::commit::Output;
 use crate::commit::manifest::{self, InputState, Position};
-use crate::delta::{self, Table};
-use crate::engine::frames;
+use crate::delta::Table;
 use crate::error::Result;
+use crate::history::{CheckRun, PipeRun};
 use crate::storage;
-use crate::write::{Litter, Stage};
+use crate::write::compact::Compaction;
 
 /// What `maintain` is asked to do.
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct Maintain {
+    pub(crate) select: Option<Run>,
     dry_run: bool,
     retain: Option<Duration>,
 }
 
 impl Maintain {
-    /// Compacts and vacuums every table and quarantine.
+    /// Compacts and vacuums every table and quarantine, and the history.
     pub fn all() -> Self {
         Self::default()
+    }
+
+    /// The same for the outputs that `selectors` name, as in [`Run::select`].
+    pub fn select(selectors: impl AsRef<str>) -> Self {
+        Self { select: Some(Run::select(selectors)), ..Self::default() }
     }
 
     /// Only tells what would be done.
@@ -81,8 +87,16 @@ impl RunState {
         for pipe in writers() {
             readers.note(&self.output(pipe).await?);
         }
-        for pipe in writers() {
+        for pipe in self.pipes().filter(|pipe| graph.entity(&pipe.output).is_table()) {
             done.extend(self.maintain_output(pipe, &readers, how).await?);
+        }
+        if how.select.is_none() {
+            for table in [self.history.table::<PipeRun>().await?, self.history.table::<CheckRun>().await?] {
+                // A run stages these files and commits them at once, with nothing to fence it.
+                let how =
+                    Maintain { retain: how.retain.map(|retain| retain.max(Duration::from_secs(3600))), ..how.clone() };
+                done.extend(self.maintain_tables(vec![(table, &[])], None, &readers, &how).await?);
+            }
         }
         Ok(done)
     }
@@ -96,12 +110,23 @@ impl RunState {
         for name in output.quarantine_names().await? {
             tables.push((output.quarantine_table(&name).await?, &[]));
         }
+        self.maintain_tables(tables, Some(&output), readers, how).await
+    }
+
+    /// `tables` come with their keys. If one is an `output`'s, its commits stand for all of them.
+    async fn maintain_tables(
+        &self,
+        tables: Vec<(Table, &[String])>,
+        output: Option<&Output>,
+        readers: &Readers,
+        how: &Maintain,
+    ) -> Result<Vec<Maintained>> {
         let (mut done, mut garbage, mut fence) = (Vec::new(), Vec::new(), None);
         for (table, key) in tables {
             let (table, files_compacted) = self.compact(table, key, how.dry_run).await?;
             let mut unused = unused_files(&table, readers, how).await?;
-            if table.root == output.table.root {
-                unused.extend(unused_manifests(&output, retention(&table, how)).await?);
+            if let Some(output) = output.filter(|output| output.table.root == table.root) {
+                unused.extend(unused_manifests(output, retention(&table, how)).await?);
                 fence = Some(table.clone());
             }
             let (files_deleted, bytes_deleted) = (unused.len() as u64, unused.iter().map(|file| file.size).sum());
@@ -137,31 +162,10 @@ impl RunState {
         Ok(done)
     }
 
-    /// Joins the small files of each partition, in one commit that changes no data.
     async fn compact(&self, table: Table, key: &[String], dry_run: bool) -> Result<(Table, u64)> {
-        let Some(layout) = table.layout()? else { return Ok((table, 0)) };
-        let stage =
-            Stage { table: table.clone(), layout, session: self.scope(1, false).session, litter: Litter::default() };
-        let mut partitions: BTreeMap<BTreeMap<_, _>, Vec<Add>> = BTreeMap::new();
-        for file in table.files().into_iter().filter(|file| (file.size as u64) < stage.file_bytes() / 2) {
-            partitions.entry(file.partition_values.clone().into_iter().collect()).or_default().push(file);
-        }
-        partitions.retain(|_, files| files.len() > 1);
-        let removed: Vec<_> = partitions.values().flatten().cloned().collect();
-        if dry_run || removed.is_empty() {
-            return Ok((table, removed.len() as u64));
-        }
-        table.check_writable(false)?;
-        let mut added = Vec::new();
-        for files in partitions.values() {
-            // In key order, each file covers a narrow range, and a merge touches few.
-            let rows = stage.scan(files).await?;
-            added.extend(
-                stage.write_as_one(if key.is_empty() { rows } else { rows.sort_by(frames::idents(key))? }).await?,
-            );
-        }
-        let operation = DeltaOperation::Optimize { predicate: None, target_size: stage.file_bytes() as i64 };
-        Ok((table.commit(delta::swap(&removed, &added, false), operation, None).await?, removed.len() as u64))
+        let Some(compaction) = Compaction::full(&table, &self.history.session)? else { return Ok((table, 0)) };
+        let files = compaction.files();
+        Ok((if dry_run { table } else { compaction.stage(key).await?.commit(&table).await? }, files))
     }
 }
 

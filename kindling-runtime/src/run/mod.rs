@@ -4,9 +4,9 @@ mod attempt;
 mod cache;
 mod compose;
 mod judgement;
-pub(crate) mod logs;
 pub(crate) mod maintain;
 pub(crate) mod options;
+mod outline;
 mod plan;
 mod publish;
 pub(crate) mod query;
@@ -21,6 +21,7 @@ mod work;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
+use kindling_core::outline::Outline;
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
 use kindling_core::rule::Rule;
@@ -30,12 +31,16 @@ use kindling_core::validation::{At, Validation};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+pub(crate) use self::compose::INPUT_RULES_PRIORITY;
 use self::options::Run;
 use crate::commit::Output;
+use crate::engine::meter::Meter;
 use crate::engine::session::Engine;
 use crate::error::{Kind, Result};
+use crate::history::History;
 use crate::intercept::context::Scope;
 use crate::notes::Notes;
+use crate::observe::{self, Recorders};
 use crate::project::Project;
 use crate::rules::Docket;
 use crate::rules::node::GatePlanner;
@@ -47,15 +52,19 @@ use crate::storage::{self, Store};
 pub(crate) struct RunState {
     pub(crate) project: Project,
     options: Run,
-    selection: Selection,
+    pub(crate) selection: Selection,
     run_id: String,
     store: Store,
     engine: Engine,
     params: Arc<BTreeMap<String, String>>,
     signals: Signals,
+    recorders: Recorders,
+    pub(crate) history: History,
     interrupt: CancellationToken,
     inferred: Inferred,
     views: cache::Views,
+    /// By pipe. A view makes no attempt, so its outline is kept from the rehearsal.
+    view_outlines: Mutex<BTreeMap<String, Outline>>,
     /// The failed checks that `checks.on_failure` has let pass, each as its pipe, entity and name.
     tolerated: Mutex<BTreeSet<[String; 3]>>,
 }
@@ -93,14 +102,25 @@ impl RunState {
             Engine::new(&store, project.setup.memory_limit, Arc::new(GatePlanner), project.setup.functions.clone())?;
         let notes = Notes::default();
         project.warnings.iter().for_each(|warning| notes.warn(warning.clone()));
-        let listeners =
-            logs::listeners(project.checks_log.clone(), &notes).into_iter().chain(project.setup.listeners.clone());
+        let run_id = uuid::Uuid::now_v7().to_string();
+        let session = engine.session(chrono::Utc::now(), false, None);
+        let history = History { store: store.clone(), root: project.own_root()?, session };
+        let leaves_no_trace = options.no_write || project.setup.sealed;
+        let recorders = if leaves_no_trace { Recorders::default() } else { Recorders::new(&project, history.clone())? };
+        let mut listeners = observe::listeners(&project, &run_id, &notes);
+        listeners.extend(project.setup.listeners.clone());
+        let recording = recorders.clone();
+        listeners.push(Arc::new(move |signal| recording.hear(signal)));
+        options.params.iter().for_each(|(name, value)| crate::secrets::consider(name, value));
         Ok(Arc::new(Self {
             params: Arc::new(project.params.clone().into_iter().chain(options.params.clone()).collect()),
-            signals: Signals::new(listeners.collect(), notes),
-            run_id: uuid::Uuid::now_v7().to_string(),
+            signals: Signals::new(listeners, notes),
+            run_id,
+            recorders,
+            history,
             inferred: Inferred::default(),
             views: cache::Views::default(),
+            view_outlines: Mutex::default(),
             tolerated: Mutex::default(),
             project,
             options,
@@ -111,13 +131,18 @@ impl RunState {
         }))
     }
 
-    fn scope(&self, attempt: u32, frugal: bool) -> Scope {
+    /// A scope for work that is no attempt at a pipe.
+    fn scope(&self) -> Scope {
+        self.scope_of(1, false, None)
+    }
+
+    fn scope_of(&self, attempt: u32, frugal: bool, meter: Option<Meter>) -> Scope {
         let now = chrono::Utc::now();
         Scope {
             run_id: self.run_id.clone(),
             attempt,
             now,
-            session: self.engine.session(now, frugal),
+            session: self.engine.session(now, frugal, meter),
             params: self.params.clone(),
             params_read: Arc::default(),
             docket: Docket::new(),
@@ -147,7 +172,7 @@ impl RunState {
             let event = RunEvent::new(self.run_id.clone(), self.pipes().map(|pipe| pipe.id.clone()).collect());
             self.signals.send(Signal::PlanGenerated(event.clone()));
             self.signals.send(Signal::BeforeRun(event));
-            let rehearsed = rehearsal::rehearse(&self, rehearsal::Depth::Columns).await;
+            let rehearsed = rehearsal::reports(&self, rehearsal::Depth::Columns).await;
             let report = if rehearsed.iter().any(|pipe| pipe.status == Status::Failed) {
                 self.report(rehearsed.into_iter().map(|pipe| self.called_off(pipe)).collect(), Vec::new())
             } else {
@@ -156,7 +181,7 @@ impl RunState {
                 checks.extend(stored::judge_at(&self, At::End).await);
                 self.report(pipes, checks)
             };
-            self.finish(report)
+            self.finish(report).await
         };
         Ok(work.instrument(span).await)
     }
@@ -172,17 +197,18 @@ impl RunState {
     }
 
     pub(crate) async fn check(self: Arc<Self>) -> Report {
-        self.report(rehearsal::rehearse(&self, rehearsal::Depth::Everything).await, Vec::new())
+        self.report(rehearsal::reports(&self, rehearsal::Depth::Everything).await, Vec::new())
     }
 
     pub(crate) async fn validate(self: Arc<Self>) -> Report {
         let checks = stored::judge_all(&self).await;
-        self.finish(self.report(Vec::new(), checks))
+        self.finish(self.report(Vec::new(), checks)).await
     }
 
     /// Sends the last signal, and adds what went wrong in sending it.
-    fn finish(&self, mut report: Report) -> Report {
+    async fn finish(&self, mut report: Report) -> Report {
         self.signals.send(Signal::AfterRun(report.clone()));
+        report.warnings.extend(self.recorders.flush().await);
         report.warnings.extend(self.signals.notes.take());
         report
     }

@@ -118,6 +118,7 @@ impl Attempt<'_> {
             ));
         }
         (self.report.rows_written, self.report.quarantine) = (rows_written, quarantine);
+        self.report.version = output.last.as_ref().map(|manifest| manifest.version);
         for tally in self.reader.scope.docket.cases().iter().map(|case| case.gate.tally()) {
             self.report.rows_dropped += tally.dropped;
             self.report.rows_quarantined += tally.quarantined;

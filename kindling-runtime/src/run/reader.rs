@@ -86,27 +86,29 @@ impl Reader {
             return Ok(contents.clone());
         }
         let contents = Contents::open(&self.run.store, entity, &self.run.project.root(entity)?).await?;
-        Ok(self.opened.locked().entry(entity.id.clone()).or_insert(contents).clone())
+        Ok(self.opened_as(entity, contents))
+    }
+
+    /// Fixes what `entity` holds for this reader, unless that is done. It returns what counts.
+    pub(super) fn opened_as(&self, entity: &Entity, contents: Contents) -> Contents {
+        self.opened.locked().entry(entity.id.clone()).or_insert(contents).clone()
     }
 
     /// The rows of `entity` before any rule of a reader, or an error of kind `Absent`.
     pub(super) fn arriving<'a>(&'a self, entity: &'a Entity) -> BoxFuture<'a, Result<DataFrame>> {
         async move {
+            let stand_in = |schema| frames::stand_in(&self.scope.session, entity.id.as_str(), schema);
             match (self.rehearsal.as_ref().map(|shapes| shapes.get(&entity.id)), &entity.kind) {
-                (Some(Some(Some(schema))), _) => frames::empty(&self.scope.session, schema.clone()),
+                (Some(Some(Some(schema))), _) => stand_in(schema.clone()),
                 (Some(Some(None)), _) => Err(Kind::Skip.error(format!("the columns of `{}` are not known", entity.id))),
                 (Some(None), EntityKind::Source(_)) if !entity.columns.is_empty() => {
-                    frames::empty(&self.scope.session, types::storable_schema(&types::declared(entity.columns))?)
+                    stand_in(types::storable_schema(&types::declared(entity.columns))?)
                 }
                 (None, EntityKind::View { cache: true }) => self.run.views.read(self, entity).await,
                 (_, EntityKind::View { .. }) => self.inline(entity).await,
                 (rehearsal, _) => {
                     let rows = self.sources.whole(entity, &self.contents(entity).await?).await?;
-                    if rehearsal.is_some() {
-                        frames::empty(&self.scope.session, rows.schema().inner().clone())
-                    } else {
-                        Ok(rows)
-                    }
+                    if rehearsal.is_some() { stand_in(rows.schema().inner().clone()) } else { Ok(rows) }
                 }
             }
         }

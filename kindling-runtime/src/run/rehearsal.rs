@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::prelude::DataFrame;
 use kindling_core::pipe::{Pipe, Write};
 use kindling_core::report::{PipeReport, Status};
 
 use super::compose::NewRows;
 use super::plan::Destination;
 use super::reader::{Reader, Shapes};
-use super::{RunState, idle};
+use super::{RunState, idle, outline};
+use crate::Locked;
 use crate::engine::frames;
 use crate::engine::spool::Spool;
 use crate::error::{Kind, Result, guarded};
@@ -24,21 +26,30 @@ use crate::signals::Signals;
 pub(super) enum Depth {
     /// Before a run: only mistakes in columns count, and only functions that merely build a plan are called.
     Columns,
+    /// For `describe` and `--explain`: every function is called, and its plan kept.
+    Plans,
     /// For `check`: every function is called, and every file's header is read.
     Everything,
 }
 
-pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeReport> {
+pub(super) async fn reports(run: &Arc<RunState>, depth: Depth) -> Vec<PipeReport> {
+    rehearse(run, depth).await.into_iter().map(|(report, _)| report).collect()
+}
+
+/// The report of each selected pipe. At the depth `Plans` it has an outline, and the plan comes with it.
+pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<(PipeReport, Option<DataFrame>)> {
     let (mut shapes, mut reports) = (Arc::new(Shapes::new()), Vec::new());
-    let scope = Scope { signals: Signals::default(), ..run.scope(1, false) };
+    let scope = Scope { signals: Signals::default(), ..run.scope() };
     for pipe in run.pipes() {
         let scope = match depth {
             Depth::Columns => Scope { docket: Docket::new(), ..scope.clone() },
-            Depth::Everything => Scope { signals: Signals::default(), ..run.scope(1, false) },
+            _ => Scope { signals: Signals::default(), ..run.scope() },
         };
         let mut reader = Reader::new(run, scope);
         reader.rehearsal = Some(shapes.clone());
-        let Some(planned) = run.interrupt.run_until_cancelled(guarded(Box::pin(plan(&reader, pipe, depth)))).await
+        let mut cx = PipeContext::new(reader.scope.clone(), &pipe.id);
+        let Some(planned) =
+            run.interrupt.run_until_cancelled(guarded(Box::pin(plan(&reader, pipe, &mut cx, depth)))).await
         else {
             break;
         };
@@ -46,13 +57,23 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeRepor
             Ok(_) => idle(pipe, Status::Succeeded, None),
             Err(error) => {
                 let counts = error.kind == Kind::Plan
-                    || (depth == Depth::Everything && !matches!(error.kind, Kind::Skip | Kind::Absent | Kind::Retry));
+                    || (depth != Depth::Columns && !matches!(error.kind, Kind::Skip | Kind::Absent | Kind::Retry));
                 idle(pipe, if counts { Status::Failed } else { Status::Skipped }, Some(error.to_string()))
             }
         };
         report.warnings = reader.scope.notes.take();
-        reports.push(report);
+        let (schema, rows) = planned.ok().unzip();
+        if let Some(rows) = rows.as_ref().filter(|_| run.project.graph.entity(&pipe.output).is_view()) {
+            run.view_outlines.locked().insert(pipe.id.clone(), outline::of(&run.project.graph, pipe, &cx, rows));
+        }
+        let rows = rows.filter(|_| depth == Depth::Plans);
+        report.outline = rows.as_ref().map(|rows| outline::of(&run.project.graph, pipe, &cx, rows));
+        reports.push((report, rows));
         drop(reader);
+        // Its readers can be described from what is stored.
+        if depth == Depth::Plans && schema.is_none() {
+            continue;
+        }
         // `check` goes on from the declaration, so as to find every mistake at once.
         let declared = Some(run.project.graph.entity(&pipe.output).columns)
             .filter(|columns| !columns.is_empty() && depth == Depth::Everything);
@@ -62,7 +83,7 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<PipeRepor
         let fallback = declared
             .filter(|_| plain)
             .and_then(|columns| crate::types::storable_schema(&crate::types::declared(columns)).ok());
-        Arc::make_mut(&mut shapes).insert(pipe.output.clone(), planned.ok().or(fallback));
+        Arc::make_mut(&mut shapes).insert(pipe.output.clone(), schema.or(fallback));
     }
     reports
 }
@@ -83,10 +104,10 @@ fn only_plans(run: &RunState, pipe: &Pipe) -> bool {
         && views.into_iter().all(|view| run.pipes().any(|selected| selected.id == view.id) || only_plans(run, view))
 }
 
-/// The columns that `pipe` will give its output.
-async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
+/// The columns that `pipe` will give its output, and the plan of its rows.
+async fn plan(reader: &Reader, pipe: &Pipe, cx: &mut PipeContext, depth: Depth) -> Result<(SchemaRef, DataFrame)> {
     let (run, entity) = (&reader.run, reader.entity(&pipe.output));
-    let (write, mut cx) = (run.project.write_of(pipe), PipeContext::new(reader.scope.clone(), &pipe.id));
+    let write = run.project.write_of(pipe);
     let inputs = || pipe.inputs.iter().map(|input| reader.entity(&input.entity));
     if depth == Depth::Everything {
         for source in inputs().filter(|entity| entity.source().is_some()) {
@@ -103,9 +124,7 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
 
     let incremental = pipe.incremental.as_ref().filter(|_| write != Write::Replace);
     let mut new = None;
-    if let (Some(output), Some(input)) =
-        (&output, incremental.and_then(|on| pipe.inputs.iter().find(|input| input.name == on.input)))
-    {
+    if let (Some(output), Some(input)) = (&output, incremental.and(pipe.incremental_input())) {
         let input = reader.entity(&input.entity);
         let rows = match input.source() {
             // Only the new files are looked at, as in the run.
@@ -128,12 +147,12 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
             .iter()
             .all(|link| link.interceptor.priority() >= super::compose::INPUT_RULES_PRIORITY);
         if rules_come_first && inputs().all(|entity| entity.is_table() || entity.source().is_some()) {
-            reader.load_inputs(pipe, &mut cx, new).await?.pre_transform(&mut cx).await?;
+            reader.load_inputs(pipe, cx, new).await?.pre_transform(cx).await?;
         }
         return Err(Kind::Skip.error("its function may do more than plan"));
     }
-    let schema = if entity.is_table() {
-        let result = reader.compose(pipe, &mut cx, new).await?;
+    let (schema, rows) = if entity.is_table() {
+        let result = reader.compose(pipe, cx, new).await?;
         if let Some(incremental) = incremental {
             recompute::check(&result, entity, incremental, write)?;
         }
@@ -142,12 +161,12 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
         let plan = reader
             .plan(pipe, result, &Destination { table, write, keeps, yields: false, stamp: reader.scope.now })
             .await?;
-        check_types(plan.rows, depth).await?;
-        plan.layout.schema
+        check_types(plan.rows.clone(), depth).await?;
+        (plan.layout.schema, plan.rows)
     } else {
-        let rows = reader.inline(entity).await?;
+        let rows = reader.view(pipe, cx).await?;
         check_types(rows.clone(), depth).await?;
-        Spool::schema_of(&rows)
+        (Spool::schema_of(&rows), rows)
     };
     // The rules with `at` would otherwise show their mistakes only after the run.
     for judged in inputs().filter(|input| input.source().is_some()).chain([entity]).collect::<Vec<_>>() {
@@ -166,14 +185,16 @@ async fn plan(reader: &Reader, pipe: &Pipe, depth: Depth) -> Result<SchemaRef> {
     for case in reader.scope.docket.cases() {
         reader.bench().rehearse(&case).await?;
     }
-    Ok(schema)
+    Ok((schema, rows))
 }
 
 /// Many mistakes of type show only when a plan is analyzed.
-async fn check_types(rows: datafusion::prelude::DataFrame, depth: Depth) -> Result<()> {
+async fn check_types(rows: DataFrame, depth: Depth) -> Result<()> {
     let (state, plan) = rows.into_parts();
     let checked = match depth {
-        Depth::Columns => state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map(drop),
+        Depth::Columns | Depth::Plans => {
+            state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map(drop)
+        }
         Depth::Everything => state.create_physical_plan(&plan).await.map(drop),
     };
     checked.map_err(|error| crate::Error::from(error).with_kind(Kind::Plan))

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::attempt::{Attempt, Manner};
 use super::{Purpose, RunState, idle};
+use crate::Locked;
 use crate::error::{Error, Kind};
 use crate::intercept::chain::{Chain, Moment};
 
@@ -26,7 +27,9 @@ pub(super) async fn run(run: Arc<RunState>, at: usize, purpose: Purpose, stop: C
         1,
     )));
     if !run.project.graph.entity(&pipe.output).is_table() {
-        return idle(pipe, Status::Succeeded, Some("a view, which its readers compute".into()));
+        let mut report = idle(pipe, Status::Succeeded, Some("a view, which its readers compute".into()));
+        report.outline = run.view_outlines.locked().remove(&pipe.id);
+        return report;
     }
     let mut manner = Manner { purpose, number: 1, refresh: run.options.full_refresh, frugal: false };
     let mut replans = 0;

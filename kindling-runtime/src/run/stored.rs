@@ -61,7 +61,7 @@ async fn judge(
     if validations.is_empty() {
         return Vec::new();
     }
-    let reader = Reader::new(run, run.scope(1, false));
+    let reader = Reader::new(run, run.scope());
     let judged =
         run.interrupt.run_until_cancelled(guarded(findings(&reader, entity, &validations, with_malformed))).await;
     let mut findings = match judged.unwrap_or_else(|| Err(Kind::Skip.error("the run was interrupted"))) {

@@ -104,7 +104,12 @@ impl Reader {
         }
         let mut asked = self.scope.params_read.locked().clone();
         asked.extend(self.scope.params.keys().filter(|_| reads_any_param).cloned());
-        let params = asked.into_iter().map(|name| (name.clone(), self.scope.params.get(&name).cloned())).collect();
+        // Whoever can read the table can read its manifests.
+        let veiled = |value: &String| match crate::secrets::redact(value) {
+            plain if plain == *value => value.clone(),
+            _ => format!("{:032x}", XxHash3_128::oneshot(value.as_bytes())),
+        };
+        let params = asked.into_iter().map(|name| (name.clone(), self.scope.params.get(&name).map(veiled))).collect();
         Ok(Print {
             fingerprint: Fingerprint {
                 code: format!("{:032x}", code.finish_128()),

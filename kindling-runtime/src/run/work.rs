@@ -110,7 +110,7 @@ impl Reader {
         let Some(incremental) = pipe.incremental.as_ref().filter(|_| write != Write::Replace) else {
             return Ok(None);
         };
-        let Some(input) = pipe.inputs.iter().find(|input| input.name == incremental.input) else {
+        let Some(input) = pipe.incremental_input() else {
             return Ok(None);
         };
         let entity = self.entity(&input.entity);

@@ -72,6 +72,11 @@ pub(crate) fn table_url(path: &Path) -> Result<Url> {
     if folder.exists() { Ok(url) } else { Url::parse(&format!("memory://{}", url.path())).map_err(Error::other) }
 }
 
+/// The system that holds `path`, and its name there, as OpenLineage spells them.
+pub(crate) fn address(path: &Path) -> (String, String) {
+    ("file".into(), on_disk(path).display().to_string())
+}
+
 /// A path as the user would type it from the current folder.
 pub(crate) fn shown(path: &Path) -> String {
     let path = on_disk(path);

@@ -178,6 +178,8 @@ pub(crate) fn shown(array: &dyn Array, row: usize) -> String {
 }
 
 pub(crate) fn abridged(text: &str) -> String {
+    // Once it is cut, a secret can no longer be recognised.
+    let text = crate::secrets::redact(text);
     let kept = text.chars().take(80).flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] });
     kept.chain(text.chars().nth(80).map(|_| '…')).collect()
 }

@@ -2,6 +2,7 @@
 //!
 //! Nothing here is visible to readers: a file counts only once a commit names it.
 
+pub(crate) mod compact;
 pub(crate) mod conform;
 mod data_file;
 pub(crate) mod drift;

@@ -1,0 +1,224 @@
+//! All that is known of an entity: from its declaration, its pipe's plan, its table and the history.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use kindling_core::entity::Entity;
+use kindling_core::id::EntityId;
+use kindling_core::outline::{Origins, Outline, Traced};
+use kindling_core::pipe::{Pipe, Target, Write};
+use kindling_core::validation::{OnFail, Validation};
+use serde::Serialize;
+
+use crate::error::Result;
+use crate::history::PipeRun;
+use crate::intercept::chain::Acts;
+use crate::project::Project;
+use crate::run::{INPUT_RULES_PRIORITY, RunState};
+use crate::secrets::redact;
+use crate::types;
+
+/// An entity in one line.
+#[derive(Serialize)]
+pub(crate) struct Listing {
+    pub(crate) id: String,
+    pub(crate) kind: String,
+    pub(crate) location: Option<String>,
+    pub(crate) pipe: Option<String>,
+    pub(crate) inputs: Vec<String>,
+    pub(crate) write: Option<Write>,
+    pub(crate) description: Option<String>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Description {
+    #[serde(flatten)]
+    pub(crate) listing: Listing,
+    pub(crate) tags: BTreeMap<String, String>,
+    /// The input that holds only what is new.
+    pub(crate) incremental: Option<String>,
+    pub(crate) merge_columns: Vec<String>,
+    pub(crate) partition_columns: Vec<String>,
+    pub(crate) sequence_by: Option<String>,
+    /// The pipes that read it.
+    pub(crate) readers: Vec<String>,
+    pub(crate) version: Option<u64>,
+    pub(crate) rows: Option<u64>,
+    pub(crate) columns: Vec<Column>,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) interceptors: Vec<Step>,
+    pub(crate) last_run: Option<PipeRun>,
+    /// Why something could not be told.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Column {
+    pub(crate) name: String,
+    #[serde(rename = "type")]
+    pub(crate) ty: String,
+    pub(crate) required: bool,
+    /// The columns of the pipe's inputs that it is computed from.
+    pub(crate) from: Vec<String>,
+    /// The columns of sources that those go back to.
+    pub(crate) sources: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Rule {
+    pub(crate) name: String,
+    /// The entity that it judges.
+    pub(crate) on: String,
+    pub(crate) on_fail: OnFail,
+    pub(crate) options: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Step {
+    /// `before` or `after` the function.
+    pub(crate) when: &'static str,
+    pub(crate) priority: i32,
+    pub(crate) name: String,
+}
+
+impl Listing {
+    pub(crate) fn new(project: &Project, entity: &Entity) -> Result<Self> {
+        let pipe = project.graph.producer(&entity.id);
+        let own = entity.description.as_ref().or(entity.name.as_ref());
+        Ok(Self {
+            id: entity.id.to_string(),
+            kind: entity.kind.to_string(),
+            location: project.location(entity)?,
+            pipe: pipe.map(|pipe| pipe.id.clone()),
+            inputs: pipe.iter().flat_map(|pipe| &pipe.inputs).map(|input| input.entity.to_string()).collect(),
+            write: pipe.filter(|_| !entity.is_view()).map(|pipe| project.write_of(pipe)),
+            description: own.or(pipe.and_then(|pipe| pipe.description.as_ref())).cloned(),
+        })
+    }
+}
+
+/// Describes `entities`. Columns are traced as far back as the pipes that `run` has selected.
+pub(crate) async fn describe(run: &Arc<RunState>, entities: &BTreeSet<EntityId>) -> Result<Vec<Description>> {
+    let (project, graph) = (&run.project, &run.project.graph);
+    let (mut outlines, mut mistakes) = (BTreeMap::new(), BTreeMap::new());
+    for (report, _) in run.plans().await {
+        let id = EntityId::checked(&report.output);
+        mistakes.extend(report.message.map(|message| (id.clone(), message)));
+        outlines.extend(report.outline.map(|outline| (id, outline)));
+    }
+    let sources = sources(graph.pipes(), &outlines);
+    let pipes = entities.iter().filter_map(|id| graph.producer(id)).map(|pipe| pipe.id.as_str());
+    let last_runs = run.history.runs(&pipes.collect(), 1).await?;
+
+    let mut described = Vec::new();
+    for entity in entities.iter().map(|id| graph.entity(id)) {
+        let (id, pipe) = (&entity.id, graph.producer(&entity.id));
+        let mut warnings: Vec<_> =
+            mistakes.get(id).map(|why| format!("its columns cannot be traced: {why}")).into_iter().collect();
+        let standing = run.standing(entity).await.map_err(|error| warnings.push(error.to_string())).ok().flatten();
+        let columns = match outlines.get(id) {
+            Some(outline) => outline.columns.clone(),
+            None if entity.columns.is_empty() || (entity.is_table() && standing.is_some()) => {
+                run.columns(entity).await.map_err(|error| warnings.push(error.to_string())).unwrap_or_default()
+            }
+            None => declared(entity),
+        };
+        let column = |Traced { name, ty, from }| Column {
+            required: entity.columns.iter().any(|column| column.name == name && !column.optional),
+            from: spelled(&from),
+            sources: sources.get(&(id.clone(), name.clone())).map(spelled).unwrap_or_default(),
+            name,
+            ty,
+        };
+        let incremental = pipe.and_then(Pipe::incremental_input);
+        let readers = graph.pipes().iter().filter(|pipe| graph.needs(pipe).contains(id));
+        described.push(Description {
+            listing: Listing::new(project, entity)?,
+            tags: pipe.iter().flat_map(|pipe| pipe.tags.clone()).chain(entity.tags.clone()).collect(),
+            incremental: incremental.map(|input| input.entity.to_string()),
+            merge_columns: entity.merge_columns.clone(),
+            partition_columns: entity.partition_columns.clone(),
+            sequence_by: entity.sequence_by.clone(),
+            readers: readers.map(|pipe| pipe.id.clone()).collect(),
+            version: standing.map(|(version, _)| version),
+            rows: standing.and_then(|(_, rows)| rows),
+            columns: columns.into_iter().map(column).collect(),
+            rules: rules(entity, pipe),
+            interceptors: pipe.map(|pipe| steps(project, pipe)).unwrap_or_default(),
+            last_run: last_runs.iter().rfind(|run| pipe.is_some_and(|pipe| pipe.id == run.pipe)).cloned(),
+            warnings,
+        });
+    }
+    Ok(described)
+}
+
+fn declared(entity: &Entity) -> Vec<Traced> {
+    let fields = types::declared(entity.columns);
+    let fields = fields.iter().map(|field| (field.name().clone(), types::spelled(field.data_type())));
+    fields.map(|(name, ty)| Traced { name, ty, from: Origins::new() }).collect()
+}
+
+fn spelled(origins: &Origins) -> Vec<String> {
+    origins.iter().map(|(entity, column)| format!("{entity}.{column}")).collect()
+}
+
+/// For each column that a pipe makes, the earliest columns that it goes back to. `pipes` are in order.
+fn sources(pipes: &[Pipe], outlines: &BTreeMap<EntityId, Outline>) -> BTreeMap<(EntityId, String), Origins> {
+    let mut sources: BTreeMap<_, Origins> = BTreeMap::new();
+    for pipe in pipes {
+        for column in outlines.get(&pipe.output).into_iter().flat_map(|outline| &outline.columns) {
+            let earliest = |origin| sources.get(origin).cloned().unwrap_or_else(|| [Clone::clone(origin)].into());
+            let earliest = column.from.iter().flat_map(earliest).collect();
+            sources.insert((pipe.output.clone(), column.name.clone()), earliest);
+        }
+    }
+    sources
+}
+
+/// The rules of the entity and of its pipe, inputs first.
+fn rules(entity: &Entity, pipe: Option<&Pipe>) -> Vec<Rule> {
+    let mut judged: Vec<(&EntityId, &Validation)> = Vec::new();
+    for (pipe, input) in pipe.iter().flat_map(|pipe| pipe.inputs.iter().map(move |input| (pipe, input))) {
+        let on_input = pipe.validations.iter().filter(|(on, _)| *on == Target::Input(input.name.clone()));
+        judged.extend(on_input.map(|(_, validation)| (&input.entity, validation)));
+    }
+    let on_output = pipe.into_iter().flat_map(|pipe| pipe.validations_on(&Target::Output));
+    judged.extend(entity.validations.iter().chain(on_output).map(|validation| (&entity.id, validation)));
+    let each = |(on, validation): (&EntityId, &Validation)| {
+        let options = [
+            validation.max_failed.map(|most| format!("max_failed = {most}")),
+            validation.when.as_ref().map(|sql| format!("when {}", redact(sql))),
+            validation.sample.map(|share| format!("sample = {share}")),
+            validation.at.map(|at| format!("at = {at}")),
+            validation.constraint.then(|| "constraint".into()),
+        ];
+        let rule = |rule| Rule {
+            name: redact(&validation.check_name(rule)).into(),
+            on: on.to_string(),
+            on_fail: validation.on_fail,
+            options: options.iter().flatten().cloned().collect(),
+        };
+        validation.rules.iter().map(rule).collect::<Vec<_>>()
+    };
+    judged.into_iter().flat_map(each).collect()
+}
+
+/// The interceptors of `pipe`, in the order they run.
+fn steps(project: &Project, pipe: &Pipe) -> Vec<Step> {
+    let has_input_rules = pipe.validations.iter().any(|(on, _)| *on != Target::Output)
+        || pipe
+            .inputs
+            .iter()
+            .map(|input| project.graph.entity(&input.entity))
+            .any(|input| input.source().is_some() && input.flow_validations().next().is_some());
+    let rules = has_input_rules.then(|| (Acts::Before, INPUT_RULES_PRIORITY, "input rules".to_owned()));
+    let links = project.links[&pipe.id].iter();
+    let links = links.map(|link| (link.acts, link.interceptor.priority(), link.name.clone().unwrap_or_default()));
+    let mut links: Vec<_> = rules.into_iter().chain(links).collect();
+    links.sort_by_key(|(_, priority, _)| *priority);
+    let side = |when, other| {
+        let acting = links.iter().filter(move |(acts, ..)| *acts != other);
+        acting.map(move |(_, priority, name)| Step { when, priority: *priority, name: name.clone() })
+    };
+    side("before", Acts::After).chain(side("after", Acts::Before)).collect()
+}
