@@ -3,11 +3,12 @@
 pub use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
 pub use kindling_core::schema::{Date, Decimal, Timestamp};
 pub use kindling_core::signal::{InterceptorError, LineageApplied, PipeEvent, QualityMetrics, RunEvent, Signal};
-pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, sql, validate};
+pub use kindling_core::stream::{PipeHealth, StreamState, Trigger};
+pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, sql, transform, validate};
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
-    Action, Error, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Result, Run,
-    async_trait, datafusion, deltalake, testing,
+    Action, Error, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Result, Run,
+    Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.
@@ -17,9 +18,9 @@ pub mod prelude {
     };
     pub use crate::datafusion::prelude::*;
     pub use crate::{
-        Action, CheckResult, CheckStatus, Date, Decimal, Error, Interceptor, OnError, Outcome, PipeContext, PipeReport,
-        Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Status, Timestamp, async_trait, entity, pipe,
-        post_transform, pre_transform, sql, validate,
+        Action, CheckResult, CheckStatus, Date, Decimal, Error, Fetched, Interceptor, OnError, Outcome, PipeContext,
+        PipeReport, Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Sink, Source, Status, StreamState,
+        Timestamp, Trigger, Wanted, async_trait, entity, pipe, post_transform, pre_transform, sql, transform, validate,
     };
 }
 
@@ -54,11 +55,13 @@ pub mod __private {
     pub use std::boxed::Box;
     pub use std::string::String;
 
-    pub use kindling_core::entity::{Entity, Format, Kind, OnDrift, OnMalformed, Source};
+    pub use kindling_core::entity::{Entity, Kind, OnDrift, SinkKind};
     pub use kindling_core::id::EntityId;
-    pub use kindling_core::pipe::{Builtin, Incremental, Input, OnChange, Pipe, Target, Write};
+    pub use kindling_core::pipe::{Builtin, Incremental, Input, OnChange, Pipe, Target, Watermark, Write};
     pub use kindling_core::rule::{Bound, Literal, Rule};
-    pub use kindling_core::schema::{Column, ColumnType, Family, Need, Origin, Type};
+    pub use kindling_core::schema::{Column, ColumnType, Family, Meta, Need, Origin, Type};
+    pub use kindling_core::source::{Format, OnMalformed};
+    pub use kindling_core::stream::Trigger;
     pub use kindling_core::validation::{At, OnFail, Tolerance, Validation};
     pub use kindling_core::wiring::{self, Role, Shape};
     pub use kindling_runtime::datafusion::prelude::{Expr, ident};

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use crate::id::EntityId;
 use crate::schema::Column;
+use crate::source::{Format, Source};
 use crate::validation::Validation;
-use crate::words::{keywords, unknown};
+use crate::words::keywords;
 
 /// A declared entity.
 #[derive(Debug, Clone)]
@@ -20,6 +21,8 @@ pub struct Entity {
     pub tags: BTreeMap<String, String>,
     /// How it is kept.
     pub kind: Kind,
+    /// Where each batch is handed on. Its table then holds only the last one.
+    pub sink: Option<SinkKind>,
     /// Its declared columns. A unit struct has none.
     pub columns: &'static [Column],
     /// Its key.
@@ -52,69 +55,7 @@ pub enum Kind {
         cache: bool,
     },
     /// Somebody else's data.
-    Source(Source),
-}
-
-/// Where a source is, and how to read it.
-#[derive(Debug, Clone)]
-pub struct Source {
-    /// The format of its files.
-    pub format: Format,
-    /// A file, a folder or a glob.
-    pub path: String,
-    /// What happens to a record that cannot be read.
-    pub on_malformed: OnMalformed,
-    /// What the user said of the files' form.
-    pub options: ReadOptions,
-}
-
-/// What the user said of a source's form. Whatever is not said is detected for each file.
-#[derive(Debug, Clone, Default)]
-pub struct ReadOptions {
-    /// The byte between fields.
-    pub delimiter: Option<u8>,
-    /// The name of the text encoding.
-    pub encoding: Option<String>,
-    /// Cells that stand for null, in text columns too.
-    pub null: Vec<String>,
-    /// A `strftime` pattern.
-    pub date_format: Option<String>,
-    /// The decimal mark.
-    pub decimal: Option<u8>,
-    /// The zone of timestamps that give no offset.
-    pub timezone: Option<String>,
-    /// Whether the files start straight with data.
-    pub headerless: bool,
-    /// How many lines come before the header.
-    pub skip_rows: Option<u64>,
-}
-
-keywords! {
-    /// The format of a source.
-    Format, "format" {
-        /// Delimited text.
-        Csv = "csv",
-        /// JSON lines, or one array.
-        Json = "json",
-        /// Parquet files.
-        Parquet = "parquet",
-        /// A Delta table.
-        Delta = "delta",
-    }
-}
-
-keywords! {
-    /// What happens to a source record that cannot be read.
-    #[derive(Default)]
-    OnMalformed, "action" {
-        /// The pipe fails.
-        #[default]
-        Fail = "fail",
-        /// The record is counted and left out.
-        Drop = "drop",
-        /// The record is kept aside, as it was written.
-        Quarantine = "quarantine",
-    }
+    Source(Box<Source>),
 }
 
 keywords! {
@@ -129,7 +70,52 @@ keywords! {
     }
 }
 
+keywords! {
+    /// What takes an entity's rows.
+    SinkKind, "sink" {
+        /// Standard output.
+        Console = "console",
+        /// A user's `Sink`.
+        Custom = "sink",
+    }
+}
+
 impl Entity {
+    /// A table that nothing has been said of yet.
+    pub fn new(id: EntityId) -> Self {
+        Self {
+            id,
+            name: None,
+            description: None,
+            tags: BTreeMap::new(),
+            kind: Kind::Table { path: None },
+            sink: None,
+            columns: &[],
+            merge_columns: Vec::new(),
+            partition_columns: Vec::new(),
+            sequence_by: None,
+            on_drift: OnDrift::default(),
+            full_refresh: None,
+            properties: BTreeMap::new(),
+            validations: Vec::new(),
+        }
+    }
+
+    /// What it is, in the word that declares it.
+    pub fn kind_name(&self) -> String {
+        match (&self.kind, self.sink) {
+            (_, Some(sink)) => sink.to_string(),
+            (Kind::Table { .. }, _) => "table".into(),
+            (Kind::View { .. }, _) => "view".into(),
+            (Kind::Source(source), _) => source.format.to_string(),
+        }
+    }
+
+    /// Whether it is a source of messages.
+    pub fn is_messages(&self) -> bool {
+        self.source().is_some_and(|source| source.format.is_messages())
+    }
+
     /// Its source, if it is one.
     pub fn source(&self) -> Option<&Source> {
         match &self.kind {
@@ -156,64 +142,6 @@ impl Entity {
     /// The rules that judge each read or write, which are those without `at`.
     pub fn flow_validations(&self) -> impl Iterator<Item = &Validation> {
         self.validations.iter().filter(|validation| validation.at.is_none())
-    }
-}
-
-impl std::fmt::Display for Kind {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Table { .. } => f.write_str("table"),
-            Self::View { .. } => f.write_str("view"),
-            Self::Source(source) => source.format.fmt(f),
-        }
-    }
-}
-
-impl ReadOptions {
-    /// The options that `format` takes.
-    pub fn keys(format: Format) -> &'static [&'static str] {
-        const ALL: [&str; 8] =
-            ["timezone", "encoding", "null", "date_format", "decimal", "delimiter", "header", "skip_rows"];
-        match format {
-            Format::Csv => &ALL,
-            Format::Json => &ALL[..5],
-            Format::Parquet => &ALL[..1],
-            Format::Delta => &[],
-        }
-    }
-
-    /// Sets the option `key` from the text of its value, or of each item if it is a list.
-    pub fn set(&mut self, format: Format, key: &str, values: &[String]) -> Result<(), String> {
-        if !Self::keys(format).contains(&key) {
-            return Err(unknown(&format!("{format} option"), key, ["path"].iter().chain(Self::keys(format))));
-        }
-        let value = match values {
-            _ if key == "null" => {
-                self.null = values.to_vec();
-                return Ok(());
-            }
-            [value] => value,
-            _ => return Err(format!("`{key}` takes one value")),
-        };
-        match (key, value.as_bytes()) {
-            ("delimiter", [byte]) if !b"\"\r\n".contains(byte) => self.delimiter = Some(*byte),
-            ("delimiter", _) => {
-                return Err("the delimiter is one ASCII character, such as \";\" or \"\\t\"".into());
-            }
-            ("decimal", [byte @ (b'.' | b',')]) => self.decimal = Some(*byte),
-            ("decimal", _) => return Err("the decimal mark is \".\" or \",\"".into()),
-            ("header", _) => self.headerless = !value.parse::<bool>().map_err(|_| "`header` is true or false")?,
-            ("skip_rows", _) => self.skip_rows = Some(value.parse().map_err(|_| "`skip_rows` is a number of lines")?),
-            ("date_format", _) => {
-                if !value.contains('%') || chrono::format::StrftimeItems::new(value).parse().is_err() {
-                    return Err(format!("`{value}` is not a date format; write one such as \"%d/%m/%Y\""));
-                }
-                self.date_format = Some(value.clone());
-            }
-            ("encoding", _) => self.encoding = Some(value.clone()),
-            _ => self.timezone = Some(value.clone()),
-        }
-        Ok(())
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::id::EntityId;
+use crate::stream::Trigger;
 use crate::validation::Validation;
 use crate::words::keywords;
 
@@ -34,6 +35,10 @@ pub struct Pipe {
     pub retries: u32,
     /// How long an attempt may take.
     pub timeout: Option<Duration>,
+    /// When it runs in a stream, if not when the others do.
+    pub trigger: Option<Trigger>,
+    /// Parameters of its own, from the settings.
+    pub params: BTreeMap<String, String>,
     /// Its rules, each with what it judges.
     pub validations: Vec<(Target, Validation)>,
     /// Its built-in interceptors, each with its priority if the user gave one.
@@ -71,6 +76,17 @@ pub struct Incremental {
     pub lookback: Option<Duration>,
     /// What to do when rows that were read have changed.
     pub on_change: OnChange,
+    /// Which rows are too late.
+    pub watermark: Option<Watermark>,
+}
+
+/// How far a row's time may lag the newest that has passed.
+#[derive(Debug, Clone)]
+pub struct Watermark {
+    /// The column of the incremental input that holds the time.
+    pub column: String,
+    /// The lag that is allowed.
+    pub delay: Duration,
 }
 
 keywords! {

@@ -50,6 +50,47 @@ pub enum Origin {
     Named(&'static str),
     /// In the path of the file that holds the row.
     File,
+    /// In a part of the message other than its value.
+    Message(Meta),
+}
+
+crate::words::keywords! {
+    /// What is known of a record besides its content.
+    Meta, "meta" {
+        /// The path of its file.
+        File = "file",
+        /// A message's key.
+        Key = "key",
+        /// Its topic or stream.
+        Topic = "topic",
+        /// The number of its partition or shard.
+        Partition = "partition",
+        /// Its place there.
+        Offset = "offset",
+        /// When it was sent, or arrived.
+        Timestamp = "timestamp",
+        /// Its headers.
+        Headers = "headers",
+    }
+}
+
+impl Meta {
+    /// The types of field that can hold it.
+    pub const fn need(self) -> Need {
+        match self {
+            Self::File | Self::Topic => Need { families: &[Family::Text], but: "this needs a `String`" },
+            Self::Key => {
+                Need { families: &[Family::Text, Family::Binary], but: "a key needs a `String` or a `Vec<u8>`" }
+            }
+            Self::Partition | Self::Offset => {
+                Need { families: &[Family::Number, Family::Text], but: "this needs an `i64` or a `String`" }
+            }
+            Self::Timestamp => Need { families: &[Family::Timestamp], but: "this needs a `Timestamp`" },
+            Self::Headers => {
+                Need { families: &[Family::List], but: "headers need a `Vec` of records with `key` and `value`" }
+            }
+        }
+    }
 }
 
 /// A Rust type that can be an entity's field.
@@ -183,6 +224,9 @@ impl Need {
         families: &[Family::Bool, Family::Number, Family::Text, Family::Binary, Family::Date, Family::Timestamp],
         but: "a key must hold single values",
     };
+
+    /// Accepts what a watermark can follow.
+    pub const WATERMARK: Self = Self { families: &[Family::Timestamp], but: "a watermark needs timestamps" };
 
     /// Whether a column of `family` will do.
     pub const fn accepts(self, family: Family) -> bool {

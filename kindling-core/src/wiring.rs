@@ -9,9 +9,9 @@ use crate::schema::{Column, Need, Type};
 
 /// What the compiler knows of an entity.
 #[derive(Debug, Clone, Copy)]
-pub struct Shape {
+pub struct Shape<'a> {
     /// The entity's id.
-    pub id: &'static str,
+    pub id: &'a str,
     /// Its declared columns. A unit struct has none.
     pub columns: &'static [Column],
     /// How it is kept.
@@ -27,6 +27,10 @@ pub struct Shape {
 pub enum Role {
     /// Read, never written.
     Source,
+    /// A source of messages, which can be read only as they come.
+    Messages,
+    /// Written by a pipe, and never read.
+    Sink,
     /// Written by a pipe.
     Table,
     /// Computed by a pipe for each reader.
@@ -102,7 +106,7 @@ pub const fn column(shape: &Shape, name: &str, need: Need) -> Option<Mistake> {
         return Some(Mistake::new(&["`", name, "` holds ", family.plural(), ", but ", need.but]));
     }
     // Columns that start with `_` are written without being declared.
-    let undeclared = matches!(name.as_bytes(), [b'_', ..]) && !matches!(shape.role, Role::Source);
+    let undeclared = matches!(name.as_bytes(), [b'_', ..]) && !matches!(shape.role, Role::Source | Role::Messages);
     if shape.columns.is_empty() || undeclared {
         return None;
     }
@@ -142,14 +146,19 @@ pub const fn field(ty: Type) -> Option<Mistake> {
 /// Checks that a pipe may write its output, and in the way it asks to.
 pub const fn output(shape: &Shape, write: Option<Write>, incremental: bool) -> Option<Mistake> {
     let problem = match (shape.role, write) {
-        (Role::Source, _) => "is a source, which is read and never written; name a table or a view as the output",
+        (Role::Source | Role::Messages, _) => {
+            "is a source, which is read and never written; name a table or a view as the output"
+        }
         (Role::View, _) if write.is_some() || incremental => {
             "is a view, which is not stored; remove `write` and `incremental`, or make it a table"
         }
-        (Role::Table, None) if shape.keyed && !incremental => {
+        (Role::Sink, Some(Write::Insert | Write::History | Write::ReplacePartitions)) => {
+            "is a sink, which has no stored rows to compare with; use `append`, `merge` or `replace`"
+        }
+        (Role::Table | Role::Sink, None) if shape.keyed && !incremental => {
             "has `merge_columns`, so say which write this pipe means: add `write = merge` or `write = replace`"
         }
-        (Role::Table, Some(Write::Merge | Write::Insert | Write::History)) if !shape.keyed => {
+        (Role::Table | Role::Sink, Some(Write::Merge | Write::Insert | Write::History)) if !shape.keyed => {
             "has no key, which this `write` needs; add `merge_columns = …` to its #[entity]"
         }
         (Role::Table, Some(Write::ReplacePartitions)) if !shape.partitioned => {
@@ -160,16 +169,17 @@ pub const fn output(shape: &Shape, write: Option<Write>, incremental: bool) -> O
     Some(Mistake::new(&["`", shape.id, "` ", problem]))
 }
 
-/// Checks that an input can tell which of its rows are new.
-pub const fn incremental(shape: &Shape) -> Option<Mistake> {
-    match shape.role {
-        Role::View => Some(Mistake::new(&[
-            "`",
-            shape.id,
-            "` is a view, which cannot tell which rows are new; make it a table, or read what it reads",
-        ])),
-        _ => None,
-    }
+/// Checks that a pipe can read an input: only its `new` rows, or else all.
+pub const fn input(shape: &Shape, new: bool) -> Option<Mistake> {
+    let problem = match (shape.role, new) {
+        (Role::Sink, _) => "is a sink, which is written and never read; read what its pipe reads",
+        (Role::View, true) => "is a view, which cannot tell which rows are new; make it a table, or read what it reads",
+        (Role::Messages, false) => {
+            "gives messages, which can be read only as they come; make this the `incremental` input of a pipe that does not `replace`"
+        }
+        _ => return None,
+    };
+    Some(Mistake::new(&["`", shape.id, "` ", problem]))
 }
 
 /// One more than the greatest of `depths`.

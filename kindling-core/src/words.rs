@@ -16,7 +16,14 @@ macro_rules! keywords {
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(match self { $(Self::$variant => $word,)* })
+                f.pad(self.word())
+            }
+        }
+
+        impl $name {
+            #[doc(hidden)]
+            pub fn word(self) -> &'static str {
+                match self { $(Self::$variant => $word,)* }
             }
         }
 
@@ -81,6 +88,11 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", thousands(count), if count == 1 { "" } else { "s" })
 }
 
+/// Parses a duration that may be zero.
+pub fn delay(text: &str) -> Result<Duration, String> {
+    if humantime::parse_duration(text).is_ok_and(|delay| delay.is_zero()) { Ok(Duration::ZERO) } else { duration(text) }
+}
+
 /// Parses a duration above zero, such as `10m` or `1h 30m`.
 pub fn duration(text: &str) -> Result<Duration, String> {
     const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);
@@ -92,4 +104,14 @@ pub fn duration(text: &str) -> Result<Duration, String> {
             "`{text}` is not a duration; write a number and a unit, such as \"30s\", \"10m\", \"24h\" or \"7d\""
         )),
     }
+}
+
+/// `text` with escapes for control characters, and for those that turn the writing around.
+pub fn printable(text: &str, keep_lines: bool) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        let is_obeyed = c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if is_obeyed && !(keep_lines && c == '\n') { plain.extend(c.escape_default()) } else { plain.push(c) }
+    }
+    plain
 }

@@ -31,6 +31,8 @@ pub enum Tail {
     None,
     Value(Value),
     Args(Vec<Arg>),
+    /// What follows `source =` or `sink =`.
+    Expr(Box<syn::Expr>),
 }
 
 pub enum Value {
@@ -62,13 +64,18 @@ pub fn keyed(args: &[Arg]) -> Result<Vec<(String, &Arg)>> {
 
 impl Parse for Arg {
     fn parse(input: ParseStream) -> Result<Self> {
-        let head = input.parse()?;
+        let head: Value = input.parse()?;
         let tail = if input.peek(Token![=]) {
             let equals: Token![=] = input.parse()?;
             if input.is_empty() || input.peek(Token![,]) {
                 return Err(Error::new(equals.span(), "a value must follow `=`"));
             }
-            Tail::Value(input.parse()?)
+            let takes_expr = head.name().is_ok_and(|key| key.text == "source" || key.text == "sink");
+            if takes_expr && !input.peek(Lit) && !input.peek(token::Bracket) {
+                Tail::Expr(input.parse()?)
+            } else {
+                Tail::Value(input.parse()?)
+            }
         } else if input.peek(token::Paren) {
             let content;
             syn::parenthesized!(content in input);
@@ -122,10 +129,12 @@ impl Arg {
         self.error(words::unknown(what, &self.key().unwrap_or_default(), known))
     }
 
-    /// Refuses a key that belongs to streams.
-    pub fn not_built(&self) -> Error {
-        let key = self.key().unwrap_or_default();
-        self.error(format!("`{key}` belongs to streams, which this version of Kindling does not have"))
+    /// The Rust expression of `source = …` or `sink = …`.
+    pub fn expr(&self) -> Result<&syn::Expr> {
+        match &self.tail {
+            Tail::Expr(expr) => Ok(expr),
+            _ => Err(self.error(format!("write `{} = …` with a Rust value that implements the trait", self.key()?))),
+        }
     }
 
     /// The value of `key = value`.
@@ -141,7 +150,7 @@ impl Arg {
         match &self.tail {
             Tail::Args(args) => Ok(args),
             Tail::None => Ok(&[]),
-            Tail::Value(_) => Err(self.error(format!("write `{}(…)`", self.key()?))),
+            _ => Err(self.error(format!("write `{}(…)`", self.key()?))),
         }
     }
 

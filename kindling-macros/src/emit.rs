@@ -6,11 +6,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use kindling_core::entity::{Format, OnDrift, OnMalformed};
+use kindling_core::entity::{OnDrift, SinkKind};
 use kindling_core::id::struct_name;
 use kindling_core::pipe::{Builtin, OnChange, Target, Write};
 use kindling_core::rule::{Bound, Literal};
-use kindling_core::schema::{Family, Need};
+use kindling_core::schema::{Family, Meta, Need};
+use kindling_core::source::{Format, OnMalformed};
+use kindling_core::stream::Trigger;
 use kindling_core::validation::{At, OnFail, Tolerance};
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
@@ -59,7 +61,7 @@ macro_rules! emit_variants {
         }
     )*};
 }
-emit_variants!(At, Family, Format, OnChange, OnDrift, OnFail, OnMalformed, Write);
+emit_variants!(At, Family, Format, Meta, OnChange, OnDrift, OnFail, OnMalformed, SinkKind, Write);
 
 impl<T: Emit> Emit for &T {
     fn emit(&self) -> TokenStream {
@@ -139,6 +141,17 @@ impl Emit for Tolerance {
             Self::Rows(rows) => quote!(__k::Tolerance::Rows(#rows)),
             Self::PerBillion(share) => quote!(__k::Tolerance::PerBillion(#share)),
         }
+    }
+}
+
+impl Emit for Trigger {
+    fn emit(&self) -> TokenStream {
+        let (variant, interval) = match self {
+            Self::Every(interval) => ("Every".into(), Some(interval.emit())),
+            other => (format!("{other:?}"), None),
+        };
+        let (variant, interval) = (format_ident!("{variant}"), interval.map(|interval| quote!((#interval))));
+        quote!(__k::Trigger::#variant #interval)
     }
 }
 

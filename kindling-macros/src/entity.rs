@@ -2,25 +2,35 @@
 
 use std::collections::BTreeMap;
 
-use kindling_core::entity::{Format, OnDrift, OnMalformed, ReadOptions, check_property};
+use kindling_core::entity::{OnDrift, SinkKind, check_property};
 use kindling_core::id::{EntityId, struct_name};
 use kindling_core::schema::Need;
+use kindling_core::source::{Format, OnMalformed, Payload};
 use proc_macro2::TokenStream;
-use quote::quote;
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
 use syn::{Error, ItemStruct, Result};
 
-use crate::args::{self, Arg, Name, Tail};
+use crate::args::{self, Arg, Name};
 use crate::emit::{self, Emit, EntityRef, fields};
 use crate::fields::{self, Columns, Place};
 use crate::item::{self, Attr};
+use crate::source::Declared;
 use crate::validate::Validate;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 23] = [
     "id",
     "csv",
     "json",
     "parquet",
     "delta",
+    "kafka",
+    "kinesis",
+    "rate",
+    "socket",
+    "source",
+    "console",
+    "sink",
     "view",
     "cache",
     "merge_columns",
@@ -34,10 +44,15 @@ const KEYS: [&str; 16] = [
     "properties",
 ];
 
+const ONE_KIND: &str = "an entity is one source, one view or one sink; remove this or the other";
+
 #[derive(Default)]
 struct Declaration {
     id: String,
     kind: Kind,
+    sink: Option<SinkKind>,
+    /// The value that implements `Source` or `Sink`.
+    connector: Option<Box<syn::Expr>>,
     cache: bool,
     name: Option<String>,
     tags: BTreeMap<String, String>,
@@ -55,11 +70,7 @@ enum Kind {
     #[default]
     Table,
     View,
-    Source {
-        format: Format,
-        path: String,
-        options: Vec<(String, Vec<String>)>,
-    },
+    Source(Box<Declared>),
 }
 
 pub fn expand(attrs: &[Attr], item: &mut ItemStruct) -> TokenStream {
@@ -82,7 +93,7 @@ fn stub(item: &ItemStruct, error: Error) -> TokenStream {
         #error
         impl __k::Declared for #ident {
             type By = __k::Outside;
-            const SHAPE: __k::Shape = __k::Shape { id: "", columns: &[], role: __k::Role::Broken, keyed: false, partitioned: false };
+            const SHAPE: __k::Shape<'static> = __k::Shape { id: "", columns: &[], role: __k::Role::Broken, keyed: false, partitioned: false };
             const DEPTH_OF_RULES: usize = 0;
             fn declare(_: &mut __k::Registry) -> __k::Entity {
                 ::core::unreachable!()
@@ -99,12 +110,20 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
     let entity = parse(attr, item)?;
     let ident = &item.ident;
     let this = EntityRef::from_path(&ident.clone().into());
-    let place = match entity.kind {
-        Kind::Source { format: Format::Delta, .. } => Place::DeltaSource,
-        Kind::Source { .. } => Place::FileSource,
-        _ => Place::Written,
-    };
-    let Columns { list, mut asserts } = fields::columns(&item.fields, &item.generics, place)?;
+    let place =
+        if let Kind::Source(declared) = &entity.kind { Place::Source(declared.source.format) } else { Place::Written };
+    let Columns { list, mut asserts, metas } = fields::columns(&item.fields, &item.generics, place)?;
+    asserts.extend(metas.iter().map(|(field, meta)| emit::assert_column(&this, field, meta.need())));
+    if let Kind::Source(declared) = &entity.kind {
+        let source = &declared.source;
+        if item.fields.is_empty() && source.format.keys().contains(&"format") && source.intake.payload == Payload::Json
+        {
+            return Err(Error::new(
+                ident.span(),
+                "a JSON message is matched to fields; declare them, or add `format = text`",
+            ));
+        }
+    }
     for key in entity.merge_columns.iter().chain(&entity.partition_columns).chain(&entity.sequence_by) {
         asserts.extend(emit::assert_column(&this, key, Need::KEY));
     }
@@ -121,41 +140,46 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
 
     let registry = emit::registry();
     let (role, by, kind, produced) = match &entity.kind {
-        Kind::Table => (quote!(Table), quote!(Piped), quote!(Table { path: ::core::option::Option::None }), None),
+        Kind::Table => {
+            let role = if entity.sink.is_some() { quote!(Sink) } else { quote!(Table) };
+            (role, quote!(Piped), quote!(Table { path: ::core::option::Option::None }), None)
+        }
         Kind::View => {
             let fields = fields!(entity.{cache});
             (quote!(View), quote!(Piped), quote!(View { #fields }), None)
         }
-        Kind::Source { format, path, options } => {
-            let on_malformed = entity.on_malformed;
-            let (format, options) = (format.emit(), options.emit());
-            let options = quote!(#registry.read_options(#format, #options));
-            let fields = fields!(format, path, on_malformed, options);
+        Kind::Source(declared) => {
+            let source = declared.emit(entity.on_malformed);
+            let role = if declared.source.format.is_messages() { quote!(Messages) } else { quote!(Source) };
             let produced = quote! {
                 impl __k::OnePipeProduces<#ident> for __k::Outside {
                     const DEPTH: usize = RULES_MUST_NOT_FORM_A_CYCLE;
                 }
             };
-            (quote!(Source), quote!(Outside), quote!(Source(__k::Source { #fields })), Some(produced))
+            (role, quote!(Outside), quote!(Source(#source)), Some(produced))
         }
     };
     let id = &entity.id;
     let (keyed, partitioned) = (!entity.merge_columns.is_empty(), !entity.partition_columns.is_empty());
     let description = item::description(&item.attrs);
     let derived = fields!(description, validations);
-    let given =
-        fields!(entity.{name, tags, merge_columns, partition_columns, sequence_by, on_drift, full_refresh, properties});
+    let given = fields!(entity.{name, sink, tags, merge_columns, partition_columns, sequence_by, on_drift, full_refresh, properties});
+    let connector = entity.connector.as_ref().map(|value| match entity.sink {
+        Some(_) => quote_spanned!(value.span()=> #registry.sink(#id, || #value);),
+        None => quote_spanned!(value.span()=> #registry.connector(#id, || #value);),
+    });
     let register = this.id();
     let submit = emit::submit(quote!(#register;));
     Ok(quote! {
         const RULES_MUST_NOT_FORM_A_CYCLE: usize = __k::wiring::deeper([#(#depths),*]);
         impl __k::Declared for #ident {
             type By = __k::#by;
-            const SHAPE: __k::Shape = __k::Shape {
+            const SHAPE: __k::Shape<'static> = __k::Shape {
                 id: #id, columns: #list, role: __k::Role::#role, keyed: #keyed, partitioned: #partitioned,
             };
             const DEPTH_OF_RULES: usize = RULES_MUST_NOT_FORM_A_CYCLE;
             fn declare(#registry: &mut __k::Registry) -> __k::Entity {
+                #connector
                 __k::Entity {
                     id: __k::EntityId::checked(#id),
                     kind: __k::Kind::#kind,
@@ -176,12 +200,18 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
     let args = args::keyed(&args)?;
     let mut entity = Declaration::default();
     for (key, arg) in &args {
+        let is_decided = !matches!(entity.kind, Kind::Table) || entity.sink.is_some();
         match key.as_str() {
             "id" => entity.id = parse_id(arg, item)?,
-            "csv" | "json" | "parquet" | "delta" | "view" if !matches!(entity.kind, Kind::Table) => {
-                return Err(arg.error("an entity is one source or one view; remove this or the other"));
+            "view" | "console" | "sink" if is_decided => return Err(arg.error(ONE_KIND)),
+            _ if key.parse::<Format>().is_ok() && is_decided => return Err(arg.error(ONE_KIND)),
+            _ if key.parse::<Format>().is_ok() => {
+                entity.kind = Kind::Source(Box::new(Declared::parse(arg)?));
+                entity.connector = (key == "source").then(|| arg.expr().cloned().map(Box::new)).transpose()?;
             }
-            "csv" | "json" | "parquet" | "delta" => entity.kind = parse_source(arg)?,
+            "console" => entity.sink = arg.flag()?.then_some(SinkKind::Console),
+            "sink" => (entity.sink, entity.connector) = (Some(SinkKind::Custom), Some(Box::new(arg.expr()?.clone()))),
+            "max_rows_per_batch" | "max_files_per_batch" => {}
             "view" if arg.flag()? => entity.kind = Kind::View,
             "view" => {}
             "cache" => entity.cache = arg.flag()?,
@@ -194,9 +224,6 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
             "name" => entity.name = Some(arg.value()?.text()?),
             "tags" => entity.tags = arg.pairs(|_| Ok(()))?,
             "properties" => entity.properties = arg.pairs(check_property)?,
-            "kafka" | "kinesis" | "rate" | "socket" | "source" | "console" | "sink" => {
-                return Err(arg.not_built());
-            }
             _ => return Err(arg.unknown("key", &KEYS)),
         }
     }
@@ -204,13 +231,17 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
         return Err(attr.error("an entity needs an id; add `id = \"layer.name\"`"));
     }
     for (key, arg) in &args {
+        if let ("max_rows_per_batch" | "max_files_per_batch", Kind::Source(declared)) = (key.as_str(), &mut entity.kind)
+        {
+            declared.set(key, arg)?;
+        }
         let needs = match (key.as_str(), &entity.kind) {
-            ("cache", Kind::Table | Kind::Source { .. }) => "a view; add `view`",
-            ("on_malformed", Kind::Table | Kind::View) => "a source",
+            ("cache", Kind::Table | Kind::Source(_)) => "a view; add `view`",
+            ("on_malformed" | "max_rows_per_batch" | "max_files_per_batch", Kind::Table | Kind::View) => "a source",
             ("merge_columns", Kind::View) => "a table or a source",
             (
                 "partition_columns" | "sequence_by" | "on_drift" | "full_refresh" | "properties",
-                Kind::View | Kind::Source { .. },
+                Kind::View | Kind::Source(_),
             ) => "a table that a pipe writes",
             ("sequence_by", _) if entity.merge_columns.is_empty() => "a table with a key; add `merge_columns = …`",
             _ => continue,
@@ -230,33 +261,4 @@ fn parse_id(arg: &Arg, item: &ItemStruct) -> Result<String> {
         return Err(Error::new(item.ident.span(), message));
     }
     Ok(id)
-}
-
-fn parse_source(arg: &Arg) -> Result<Kind> {
-    let format: Format = arg.head.word()?;
-    let (mut path, mut options) = (None, Vec::new());
-    if let Tail::Value(value) = &arg.tail {
-        path = Some(value.text()?);
-    } else {
-        for (key, option) in args::keyed(arg.args()?)? {
-            match key.as_str() {
-                "path" => path = Some(option.value()?.text()?),
-                "start" | "changes" | "max_rows_per_batch" | "max_files_per_batch" => {
-                    return Err(option.not_built());
-                }
-                _ => {
-                    let value = option.value()?;
-                    let values = value.items().iter().map(|item| Ok(item.literal()?.to_string()));
-                    let values = values.collect::<Result<Vec<_>>>()?;
-                    let guilty = if ReadOptions::keys(format).contains(&key.as_str()) { value } else { &option.head };
-                    ReadOptions::default().set(format, &key, &values).map_err(|problem| guilty.error(problem))?;
-                    options.push((key, values));
-                }
-            }
-        }
-    }
-    match path.filter(|path| !path.is_empty()) {
-        Some(path) => Ok(Kind::Source { format, path, options }),
-        None => Err(arg.error(format!("a source needs a path; write `{format} = \"…\"` or `{format}(path = \"…\")`"))),
-    }
 }

@@ -11,7 +11,7 @@ use syn::{Attribute, Error, Item, Meta, Result};
 use crate::args::{self, Arg};
 use crate::{entity, pipe, transform};
 
-const NAMES: [&str; 5] = ["entity", "pipe", "validate", "pre_transform", "post_transform"];
+const NAMES: [&str; 6] = ["entity", "pipe", "transform", "validate", "pre_transform", "post_transform"];
 
 /// One of Kindling's attributes.
 pub struct Attr {
@@ -46,6 +46,8 @@ pub fn expand(name: &'static str, args: TokenStream, tokens: TokenStream) -> Tok
             let (attrs, imports) = gather(first, &mut item.attrs);
             let generated = if attrs.iter().all(|attr| attr.name.ends_with("_transform")) {
                 transform::expand_standalone(&attrs, &item).unwrap_or_else(Error::into_compile_error)
+            } else if attrs.iter().any(|attr| attr.name == "transform") {
+                crate::function::expand(&attrs, &item).unwrap_or_else(Error::into_compile_error)
             } else {
                 pipe::expand(&attrs, &item)
             };

@@ -10,10 +10,12 @@ mod args;
 mod emit;
 mod entity;
 mod fields;
+mod function;
 mod item;
 mod pipe;
 mod rules;
 mod signature;
+mod source;
 mod sql_macro;
 mod sql_text;
 mod transform;
@@ -25,8 +27,11 @@ use proc_macro::TokenStream;
 ///
 /// | Key | Meaning |
 /// |---|---|
-/// | `id = "layer.name"` | Required. Without a key from the next two rows, a Delta table that one pipe writes |
+/// | `id = "layer.name"` | Required. Without a key from the next five rows, a Delta table that one pipe writes |
 /// | `csv`, `json`, `parquet`, `delta` `= "path"` | A source. The long form takes options: `csv(path = "…", delimiter = ";")` |
+/// | `kafka(brokers = "…", topic = "…")`, `kinesis(stream = "…")`, `rate(rows_per_second = 100)`, `socket(address = "…")` | A source of messages |
+/// | `source = expr` | A value that implements `Source`, with `max_rows_per_batch` beside it if need be |
+/// | `console`, `sink = expr` | Each batch is printed, or handed to a value that implements `Sink` |
 /// | `view`, `cache` | Not stored; with `cache`, computed once a run |
 /// | `merge_columns`, `partition_columns`, `sequence_by` | Key, folder layout, and which version of a key is newest |
 /// | `on_malformed = fail \| drop \| quarantine` | A source record that cannot be read |
@@ -36,6 +41,7 @@ use proc_macro::TokenStream;
 ///
 /// A field that is not an `Option` must not be null. `#[column(name = "Order ID")]` gives a
 /// field's name in a source's files, and `#[column(meta = file)]` fills it with the file's path.
+/// A message has the `meta` `key`, `topic`, `partition`, `offset`, `timestamp` and `headers`.
 /// Each field gets a function that returns its column as an `Expr`.
 #[proc_macro_attribute]
 pub fn entity(args: TokenStream, item: TokenStream) -> TokenStream {
@@ -53,12 +59,23 @@ pub fn entity(args: TokenStream, item: TokenStream) -> TokenStream {
 /// | `write = replace \| append \| merge \| insert \| replace_partitions \| history` | How the rows meet the stored ones |
 /// | `incremental`, `incremental = parameter`, `incremental(on = …, column = …, lookback = "2h")` | That input holds only what is new |
 /// | `on_change = refresh \| ignore` | What an incremental pipe does when rows it has read are rewritten |
+/// | `watermark(column, delay = "10m")` | New rows that lag the newest by more are quarantined as `late` |
+/// | `trigger = "10s"` | When it runs in a stream; also `"continuous"`, `"once"` or `"available-now"` |
 /// | `retries = 3`, `timeout = "10m"` | Further attempts after an error; the time each may take |
 /// | `after = [Entity]` | Order without data |
 /// | `id = "…"`, `name = "…"`, `tags(key = "value")` | The id, by default the function's name; labels |
 #[proc_macro_attribute]
 pub fn pipe(args: TokenStream, item: TokenStream) -> TokenStream {
     item::expand("pipe", args.into(), item.into()).into()
+}
+
+/// Lets a pipe in the settings name this function: `pipes: { clean: { function: dedupe, … } }`.
+///
+/// Its signature is a pipe's, but its `DataFrame` parameters may have any names: they are that pipe's
+/// `inputs`, in order. `#[transform(name = "…")]` registers it under another name than its own.
+#[proc_macro_attribute]
+pub fn transform(args: TokenStream, item: TokenStream) -> TokenStream {
+    item::expand("transform", args.into(), item.into()).into()
 }
 
 /// Puts rules on a pipe or an entity: `#[validate(rule, …, option, …)]`. It may be repeated.

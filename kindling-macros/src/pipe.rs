@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use kindling_core::pipe::{OnChange, Target, Write};
 use kindling_core::schema::{Family, Need};
-use kindling_core::words::{quoted, unknown};
+use kindling_core::stream::Trigger;
+use kindling_core::words::{self, quoted, unknown};
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
@@ -18,8 +19,20 @@ use crate::signature::{self, Input};
 use crate::transform::Transforms;
 use crate::validate::Validate;
 
-const KEYS: [&str; 10] =
-    ["output", "id", "name", "tags", "retries", "timeout", "after", "write", "incremental", "on_change"];
+const KEYS: [&str; 12] = [
+    "output",
+    "id",
+    "name",
+    "tags",
+    "retries",
+    "timeout",
+    "after",
+    "write",
+    "incremental",
+    "on_change",
+    "watermark",
+    "trigger",
+];
 
 #[derive(Default)]
 struct Declaration<'a> {
@@ -33,6 +46,8 @@ struct Declaration<'a> {
     write: Option<(Write, Span)>,
     incremental: Option<Incremental<'a>>,
     on_change: OnChange,
+    watermark: Option<(Name, Duration)>,
+    trigger: Option<Trigger>,
 }
 
 struct Incremental<'a> {
@@ -81,7 +96,7 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
 
     let transforms = Transforms::on_pipe(attrs)?;
     let added = transforms.added_columns();
-    let mut asserts = pipe.asserts(output);
+    let mut asserts = pipe.asserts(&inputs, output);
     let mut validations = Vec::new();
     for attr in attrs.iter().filter(|attr| attr.name == "validate") {
         let validate = Validate::on_pipe(attr, output)?;
@@ -106,17 +121,18 @@ fn declare(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
         let inputs: Vec<_> = inputs.iter().collect();
         let after: Vec<_> = pipe.after.iter().map(EntityRef::id).collect();
         let (output, write) = (output.id(), pipe.write.map(|(write, _)| write));
-        let incremental = pipe.incremental.as_ref().map(|incremental| incremental.emit(pipe.on_change));
+        let incremental = pipe.incremental.as_ref().map(|incremental| incremental.emit(&pipe));
         let (description, builtins) = (item::description(&item.attrs), &transforms.builtins);
         [
             fields!(inputs, after, output, write, incremental, description, validations, builtins),
-            fields!(pipe.{id, name, tags, retries, timeout}),
+            fields!(pipe.{id, name, tags, retries, timeout, trigger}),
         ]
     };
     let hooks = transforms.hooks.emit();
     let submit = emit::submit(quote! {
         let __pipe = __k::Pipe {
             package: (::core::env!("CARGO_PKG_NAME"), ::core::env!("CARGO_PKG_VERSION")),
+            params: ::core::default::Default::default(),
             #(#fields)*
         };
         #registry.pipe(__pipe, #function, #hooks);
@@ -147,11 +163,12 @@ fn parse<'a>(attr: &Attr, item: &ItemFn, inputs: &'a [Input]) -> Result<Declarat
             }
             "write" => pipe.write = Some((arg.value()?.word()?, arg.value()?.span())),
             "incremental" => pipe.incremental = Some(parse_incremental(arg, inputs)?),
-            "on_change" if args.iter().all(|(key, _)| key != "incremental") => {
-                return Err(arg.error("`on_change` is for an incremental pipe; add `incremental`"));
+            "on_change" | "watermark" if args.iter().all(|(key, _)| key != "incremental") => {
+                return Err(arg.error(format!("`{key}` is for an incremental pipe; add `incremental`")));
             }
             "on_change" => pipe.on_change = arg.value()?.word()?,
-            "trigger" | "watermark" => return Err(arg.not_built()),
+            "watermark" => pipe.watermark = Some(parse_watermark(arg)?),
+            "trigger" => pipe.trigger = Some(arg.value()?.word()?),
             _ => return Err(arg.unknown("key", &KEYS)),
         }
     }
@@ -188,6 +205,19 @@ fn parse_incremental<'a>(arg: &Arg, inputs: &'a [Input]) -> Result<Incremental<'
     Ok(Incremental { input, column, lookback })
 }
 
+fn parse_watermark(arg: &Arg) -> Result<(Name, Duration)> {
+    match arg.args()? {
+        [column, delay] if matches!(column.tail, Tail::None) && delay.key()? == "delay" => {
+            let delay = delay.value()?;
+            Ok((
+                column.head.name()?,
+                words::delay(&delay.literal()?.to_string()).map_err(|problem| delay.error(problem))?,
+            ))
+        }
+        _ => Err(arg.error("write `watermark(column, delay = \"10m\")`")),
+    }
+}
+
 /// The input that a `#[validate]` judges, or `None` for the output.
 fn judged_input<'a>(attr: &Attr, on: Option<&Name>, inputs: &'a [Input]) -> Result<Option<&'a Input>> {
     match on {
@@ -210,14 +240,21 @@ fn find_input<'a>(name: &Name, inputs: &'a [Input], other: Option<&str>) -> Resu
 }
 
 impl Declaration<'_> {
-    fn asserts(&self, output: &EntityRef) -> TokenStream {
+    fn asserts(&self, inputs: &[Input], output: &EntityRef) -> TokenStream {
         let (shape, write) = (output.shape(), self.write.map(|(write, _)| write).emit());
         let incremental = self.incremental.is_some();
         let span = self.write.map_or(output.span, |(_, span)| span);
         let mut asserts = emit::assert(span, quote!(output(#shape, #write, #incremental)));
-        if let Some(Incremental { input, column, lookback }) = &self.incremental {
+        let replaces = matches!(self.write, Some((Write::Replace, _)));
+        for input in inputs {
+            let is_new = !replaces && self.incremental.as_ref().is_some_and(|on| on.input.name.text == input.name.text);
             let shape = input.entity.shape();
-            asserts.extend(emit::assert(input.name.span, quote!(incremental(#shape))));
+            asserts.extend(emit::assert(input.name.span, quote!(input(#shape, #is_new))));
+        }
+        if let Some(Incremental { input, column, lookback }) = &self.incremental {
+            asserts.extend(
+                self.watermark.iter().map(|(column, _)| emit::assert_column(&input.entity, column, Need::WATERMARK)),
+            );
             let need = match lookback {
                 Some(_) => {
                     Need { families: &[Family::Date, Family::Timestamp], but: "a `lookback` needs dates or timestamps" }
@@ -231,9 +268,14 @@ impl Declaration<'_> {
 }
 
 impl Incremental<'_> {
-    fn emit(&self, on_change: OnChange) -> TokenStream {
+    fn emit(&self, pipe: &Declaration<'_>) -> TokenStream {
+        let watermark = pipe.watermark.as_ref().map(|(column, delay)| {
+            let fields = fields!(column, delay);
+            quote!(__k::Watermark { #fields })
+        });
+        let on_change = pipe.on_change;
         let (input, column, lookback) = (&self.input.name, &self.column, self.lookback);
-        let fields = fields!(input, column, lookback, on_change);
+        let fields = fields!(input, column, lookback, on_change, watermark);
         quote!(__k::Incremental { #fields })
     }
 }

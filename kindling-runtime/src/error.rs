@@ -47,6 +47,10 @@ pub(crate) enum Kind {
     Memory,
     /// The run is being stopped.
     Interrupted,
+    /// A connector cannot reach what it reads or writes.
+    Unreachable,
+    /// A commit may or may not have been made.
+    InDoubt,
     /// Anything else, which another attempt may get past.
     Other,
 }
@@ -88,6 +92,12 @@ impl Error {
         self
     }
 
+    /// Puts `words` after the message.
+    pub(crate) fn and(mut self, words: &str) -> Self {
+        self.message += words;
+        self
+    }
+
     /// Both messages, one on each line, so that all mistakes show at once.
     pub(crate) fn after(mut self, earlier: Option<Self>) -> Self {
         if let Some(earlier) = earlier {
@@ -100,11 +110,35 @@ impl Error {
         Self { kind, ..self }
     }
 
+    /// The error as one that a connector returned.
+    pub(crate) fn of_connector(self) -> Self {
+        if self.kind == Kind::Other { self.with_kind(Kind::Unreachable) } else { self }
+    }
+
+    /// Whether it may go away by itself, so that a stream should try again.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self.kind, Kind::Other | Kind::Memory | Kind::Conflict | Kind::Unreachable | Kind::InDoubt)
+    }
+
+    /// Whether a broker or a store is at fault, and not the pipe.
+    pub(crate) fn is_outage(&self) -> bool {
+        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
+        matches!(self.kind, Kind::Unreachable | Kind::InDoubt)
+            || (self.kind == Kind::Other
+                && causes.any(|cause| cause.is::<datafusion::object_store::Error>() || cause.is::<std::io::Error>()))
+    }
+
     pub(crate) fn from_panic(payload: Box<dyn Any + Send>) -> Self {
         let text =
             payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref::<&str>().copied());
         Self::msg(format!("panicked: {}", text.unwrap_or("no message")))
     }
+}
+
+/// The error for what needs a Cargo feature that is off.
+pub(crate) fn needs_feature(feature: impl fmt::Display) -> Error {
+    Kind::Usage
+        .error(format!("this needs the Cargo feature `{feature}`; add `features = [\"{feature}\"]` to `kindling-rs`"))
 }
 
 fn explain(error: &DataFusionError) -> Option<(Kind, String)> {

@@ -5,14 +5,15 @@
 //! | Module | Job |
 //! |---|---|
 //! | `storage`, `engine`, `types`, `delta` | Bytes, DataFusion, Arrow types and Delta tables |
-//! | `source` | Files and tables become frames |
+//! | `connect` | The `Source` and `Sink` traits, and the built-in connectors |
+//! | `source` | Files, tables and messages become frames |
 //! | `rules`, `intercept` | Rows are judged, and user code runs around a function |
 //! | `write` | Rows are staged as files, and reconciled with the stored ones |
 //! | `commit` | The one commit point, and the quarantine behind it |
 //! | `incremental` | What is new, and what a plan makes of it |
 //! | `project` | Declarations and settings |
 //! | `history`, `observe` | What past runs did, and the listeners that record it |
-//! | `run` | The scheduler, and one attempt at a pipe |
+//! | `run` | One attempt at a pipe, and the scheduler and the stream that make them |
 //! | `inspect` | Descriptions, diagrams and the HTML report |
 //! | `pipeline`, `testing`, `cli` | The entry points |
 //!
@@ -20,6 +21,7 @@
 
 mod cli;
 mod commit;
+mod connect;
 mod delta;
 mod engine;
 mod error;
@@ -47,12 +49,14 @@ pub use async_trait::async_trait;
 pub use datafusion;
 pub use deltalake;
 
+pub use self::connect::{Fetched, Sink, Source, Wanted};
 pub use self::error::{Error, Result};
 pub use self::intercept::{Action, Interceptor, PipeContext};
 pub use self::pipeline::Pipeline;
 pub use self::rules::table::Outcome;
 pub use self::run::maintain::{Maintain, Maintained};
 pub use self::run::options::{OnError, Run};
+pub use self::run::stream::StreamHandle;
 
 /// What the macros' code names. It is no part of the API.
 #[doc(hidden)]

@@ -12,8 +12,10 @@ use kindling_core::graph::Graph;
 use kindling_core::pipe::Write;
 use kindling_core::report::Report;
 use kindling_core::signal::Signal;
+use kindling_core::stream::Trigger;
 use tokio_util::sync::CancellationToken;
 
+use crate::connect::{Sink, Source};
 use crate::error::{Kind, Result};
 use crate::intercept::Interceptor;
 use crate::intercept::chain::{Acts, Link};
@@ -21,6 +23,7 @@ use crate::project::registry::Registry;
 use crate::project::{Project, Setup, usage};
 use crate::run::maintain::{Maintain, Maintained};
 use crate::run::options::Run;
+use crate::run::stream::{self, StreamHandle};
 use crate::run::{Purpose, RunState};
 use crate::storage;
 
@@ -46,11 +49,9 @@ impl Pipeline {
     /// Pass `module_path!()` to keep many pipelines in one test binary.
     pub fn discover_in(module: &str) -> Result<Self> {
         let registry = Registry::discover(module);
-        if registry.pipes.is_empty() {
-            let place = if module.is_empty() { String::new() } else { format!(" in `{module}`") };
-            return Err(Kind::Usage.error(format!(
-                "no pipes found{place}; put #[pipe] on a function, and if they are in a library, add `use that_crate as _;` to the program"
-            )));
+        // The settings may yet declare pipes, but a module that was named must hold something.
+        if !module.is_empty() && registry.entities.is_empty() && registry.code.transforms.is_empty() {
+            return Err(crate::project::no_pipes(module));
         }
         Graph::new(registry.entities.clone(), registry.pipes.clone()).map_err(usage)?;
         Ok(Self { registry: Arc::new(registry), setup: Setup::default(), interrupt: CancellationToken::new() })
@@ -74,9 +75,21 @@ impl Pipeline {
         self
     }
 
-    /// Reads the source `id` from another file, folder or glob.
+    /// Reads the source `id` from another file, folder or glob, or from `kafka://brokers/topic` or `kinesis://stream`.
     pub fn source(mut self, id: impl Into<String>, location: impl AsRef<Path>) -> Self {
         self.setup.sources.push((id.into(), location.as_ref().to_string_lossy().into_owned()));
+        self
+    }
+
+    /// Reads the source `id` from `source`, such as a [`MemorySource`](crate::testing::MemorySource) in a test.
+    pub fn read_from(mut self, id: impl Into<String>, source: impl Source) -> Self {
+        self.setup.connectors.push((id.into(), Arc::new(source)));
+        self
+    }
+
+    /// Hands the batches of the sink or console `id` to `sink`.
+    pub fn write_to(mut self, id: impl Into<String>, sink: impl Sink) -> Self {
+        self.setup.sinks.push((id.into(), Arc::new(sink)));
         self
     }
 
@@ -141,6 +154,15 @@ impl Pipeline {
     /// Runs pipes. A pipe that fails is in the report; an error means that nothing could be started.
     pub fn run(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
         self.start(run, |run| run.run(Purpose::NewRows))
+    }
+
+    /// Starts to run pipes again and again, until it is stopped or `trigger` ends them. An error means
+    /// that nothing was started: a pipe has a mistake, or another stream has one of the outputs.
+    pub fn stream(&self, run: Run, trigger: Trigger) -> BoxFuture<'static, Result<StreamHandle>> {
+        // What interrupts a run only asks a stream to finish its batches.
+        let (finish, own) =
+            (self.interrupt.child_token(), Self { interrupt: CancellationToken::new(), ..self.clone() });
+        own.start(Run { is_stream: true, ..run }, move |run| stream::start(run, trigger, finish))
     }
 
     /// Plans each selected pipe on inputs without rows, and reports every mistake. It writes nothing.

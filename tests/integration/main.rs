@@ -27,6 +27,7 @@ mod sources_delta;
 mod sources_model;
 mod sources_parquet;
 mod sql_macro;
+mod streams;
 mod support;
 mod testing;
 mod writes;

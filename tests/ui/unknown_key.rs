@@ -47,7 +47,7 @@ struct OutE;
 #[entity(id = "raw.f", csv(path = "f.csv", delimeter = ";"))] //~
 struct RawF;
 
-#[entity(id = "raw.g", kafka(topic = "g"))] //~
+#[entity(id = "raw.g", kafka(brokers = "127.0.0.1:1", topics = "g"))] //~
 struct RawG;
 
 fn main() {}

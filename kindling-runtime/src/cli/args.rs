@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use clap_complete::Shell;
+use kindling_core::stream::Trigger;
 
 use crate::project::program;
 use crate::run::options::{OnError, Run};
@@ -77,6 +78,15 @@ pub(super) enum Command {
         ("run --no-write", "See what the rules would say"),
     ]))]
     Run(RunArgs),
+    /// Keep running pipes on what comes, until Ctrl-C or SIGTERM
+    #[command(after_help = examples(&[
+        ("stream --trigger continuous", "Commit as fast as rows come"),
+        ("stream raw.clicks+ --trigger available-now", "Catch up on one source, and stop"),
+    ]))]
+    Stream(StreamArgs),
+    /// Show how each streamed pipe is doing; exits with 1 if any is stalled or failed
+    #[command(after_help = examples(&[("status --format json", "For a health check")]))]
+    Status(Selected),
     /// Plan every pipe without reading rows, and report all mistakes
     #[command(after_help = examples(&[("check --profile prod", "Check with production's settings")]))]
     Check(Planned),
@@ -230,6 +240,24 @@ pub(super) struct RunArgs {
     /// What becomes of the other pipes when one fails
     #[arg(long, value_enum, default_value_t)]
     on_error: OnError,
+}
+
+#[derive(Args)]
+pub(super) struct StreamArgs {
+    #[command(flatten)]
+    planned: Planned,
+    /// When pipes look for new rows: an interval, once, available-now or continuous
+    #[arg(long, value_name = "WHEN", default_value = "1s", value_parser = str::parse::<Trigger>)]
+    pub(super) trigger: Trigger,
+    /// The most pipes to have a batch in hand at once
+    #[arg(long, value_name = "N")]
+    jobs: Option<usize>,
+}
+
+impl From<StreamArgs> for Run {
+    fn from(args: StreamArgs) -> Self {
+        Self { jobs: args.jobs, ..args.planned.into() }
+    }
 }
 
 impl Cli {

@@ -17,6 +17,7 @@ use crate::run::options::Run;
 
 /// The rows that `show` prints in a table, unless it is told.
 const GLANCE: usize = 40;
+const COMMITS_FINISH: &str = "a commit that has begun will finish";
 
 /// Returns whether all went well.
 pub(super) async fn execute(pipeline: Pipeline, command: Command, format: Format) -> Result<bool> {
@@ -28,14 +29,25 @@ pub(super) async fn execute(pipeline: Pipeline, command: Command, format: Format
         Command::Run(args) if args.explain => return describe::explain(&pipeline.begin(args.into())?, format).await,
         Command::Run(args) => {
             let occasion = if args.no_write { Occasion::Trial } else { Occasion::Run };
-            stop_on_signal(&pipeline);
+            stop_on_signal(&pipeline, COMMITS_FINISH);
             return conclude(pipeline.run(args.into()).await?, occasion);
+        }
+        Command::Stream(args) => {
+            stop_on_signal(&pipeline, "each pipe will finish the batch in hand");
+            let trigger = args.trigger;
+            let stream = pipeline.stream(args.into(), trigger).await?;
+            tracing::info!("streaming {}", kindling_core::words::quoted(stream.status().iter().map(|health| &health.pipe)));
+            return conclude(stream.wait().await?, Occasion::Run);
+        }
+        Command::Status(selected) => {
+            let heard = crate::run::stream::lease::status(&*pipeline.begin(selected.into())?).await?;
+            return output::records(&heard, format).map(|()| heard.iter().all(|pipe| pipe.health.is_healthy()));
         }
         Command::Check(planned) => return conclude(pipeline.check(planned.into()).await?, Occasion::Check),
         Command::Validate(planned) => return conclude(pipeline.validate(planned.into()).await?, Occasion::Validate),
         Command::Quarantine(Quarantine::Replay { pipe, params }) => {
             let selected = Selected { select: vec![pipe_id(&pipeline, &pipe)?] };
-            stop_on_signal(&pipeline);
+            stop_on_signal(&pipeline, COMMITS_FINISH);
             return conclude(pipeline.replay(Planned { selected, params }.into()).await?, Occasion::Run);
         }
         Command::List(selected) => {

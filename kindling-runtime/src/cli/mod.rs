@@ -25,9 +25,10 @@ pub fn main(adjust: impl FnOnce(Pipeline) -> Pipeline) -> ExitCode {
 }
 
 fn run(Cli { command, common }: Cli, pipeline: Result<Pipeline>) -> ExitCode {
-    let (format, reports) = (common.format, matches!(command, Command::Run(_)));
-    let bars = progress::bars();
-    terminal::log(&common, bars.clone());
+    let (format, reports) = (common.format, matches!(command, Command::Run(_) | Command::Stream(_)));
+    let is_stream = matches!(command, Command::Stream(_));
+    let bars = progress::bars().filter(|_| !is_stream);
+    terminal::log(&common, bars.clone(), is_stream);
     let outcome = pipeline.and_then(|pipeline| {
         let pipeline = bars.into_iter().fold(configure(pipeline, common), progress::show);
         let runtime = crate::engine::runtime()?;
@@ -60,7 +61,7 @@ fn configure(mut pipeline: Pipeline, common: Common) -> Pipeline {
 }
 
 /// The first Ctrl-C or SIGTERM stops the run cleanly. A second ends the process, which is safe too.
-fn stop_on_signal(pipeline: &Pipeline) {
+fn stop_on_signal(pipeline: &Pipeline, promise: &'static str) {
     async fn signalled() -> std::io::Result<()> {
         #[cfg(unix)]
         {
@@ -76,7 +77,7 @@ fn stop_on_signal(pipeline: &Pipeline) {
     let interrupt = pipeline.interrupt.clone();
     tokio::spawn(async move {
         signalled().await?;
-        tracing::warn!("stopping; a commit that has begun will finish");
+        tracing::warn!("stopping; {promise}");
         interrupt.cancel();
         signalled().await.map(|()| std::process::exit(1))
     });

@@ -8,11 +8,12 @@ use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::prelude::{DataFrame, Expr};
 use futures::TryStreamExt;
+use kindling_core::words::printable;
 use serde::Serialize;
 use serde_json::Value;
 
 use super::args::Format;
-use super::terminal::{self, printable};
+use super::terminal;
 use crate::commit::quarantine::as_text;
 use crate::engine::frames;
 use crate::error::{Error, Result};

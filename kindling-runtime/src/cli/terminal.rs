@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use indicatif::MultiProgress;
+use kindling_core::words::printable;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::prelude::*;
@@ -16,16 +17,6 @@ use crate::secrets::redact;
 pub(super) fn is_closed_pipe(error: &Error) -> bool {
     let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
     causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe))
-}
-
-/// `text` with escapes for control characters, and for those that turn the writing around.
-pub(super) fn printable(text: &str, keep_lines: bool) -> String {
-    let mut plain = String::with_capacity(text.len());
-    for c in text.chars() {
-        let is_obeyed = c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if is_obeyed && !(keep_lines && c == '\n') { plain.extend(c.escape_default()) } else { plain.push(c) }
-    }
-    plain
 }
 
 /// Prints lines that are for people.
@@ -43,18 +34,19 @@ pub(super) fn tell(text: &str) {
     let _ = io::stderr().write_all(printable(&redact(text), true).as_bytes());
 }
 
-/// Sends `tracing` events to standard error, above the `bars` if there are any.
-pub(super) fn log(common: &Common, bars: Option<MultiProgress>) {
+/// Sends `tracing` events to standard error, above the `bars` if there are any. A stream sums
+/// up its batches by itself.
+pub(super) fn log(common: &Common, bars: Option<MultiProgress>, is_stream: bool) {
     // Libraries log routine events, such as a lost race to commit, as warnings and errors.
-    let libraries = ["deltalake", "buoyant_kernel", "delta_kernel", "datafusion", "object_store"];
+    let libraries = ["deltalake", "buoyant_kernel", "delta_kernel", "datafusion", "object_store", "aws"];
     let level = if common.verbose { LevelFilter::DEBUG } else { LevelFilter::INFO };
     // On a terminal the summary follows at once, and has the checks too.
-    let summarized = !common.verbose && common.format == Format::Table && io::stderr().is_terminal();
+    let summarized = !common.verbose && (is_stream || common.format == Format::Table && io::stderr().is_terminal());
     let targets = Targets::new()
         .with_default(LevelFilter::INFO)
         .with_targets(libraries.map(|name| (name, LevelFilter::OFF)))
         .with_target("kindling_runtime", level)
-        .with_target(PIPES, if bars.is_some() { LevelFilter::OFF } else { level })
+        .with_target(PIPES, if bars.is_some() || (is_stream && summarized) { LevelFilter::OFF } else { level })
         .with_target(CHECKS, if summarized { LevelFilter::OFF } else { level });
     let events = filter_fn(move |about| about.is_event() && targets.would_enable(about.target(), about.level()));
     let lines = tracing_subscriber::fmt::layer()

@@ -61,14 +61,36 @@ pub(crate) struct Cursor {
     pub(crate) position: Position,
     /// The newest value read in each column that a `fresh` rule names, in microseconds.
     pub(crate) newest: BTreeMap<String, i64>,
+    /// In microseconds. A new row with an earlier time is late.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) watermark: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) held: Option<Held>,
+}
+
+/// The input rows that a grouping will need again.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Held {
+    /// Below [`held_folder`].
+    pub(crate) files: Vec<deltalake::kernel::Add>,
+    /// In microseconds. The windows before it are closed, whatever rows of theirs the files still have.
+    pub(crate) closed_before: Option<i64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Position {
     Files(FileLog),
-    Version { table_id: String, version: u64 },
+    Version {
+        table_id: String,
+        version: u64,
+    },
     Mark(Mark),
+    /// What kind of connector was read, and its own cursor.
+    Source {
+        kind: String,
+        cursor: String,
+    },
 }
 
 /// The files that have been read. Most are listed in earlier manifests.
@@ -120,6 +142,10 @@ pub(crate) fn folder(table: &Table) -> Result<Path> {
     storage::below(&table.root, "_kindling")
 }
 
+pub(crate) fn held_folder(table: &Table) -> Result<Path> {
+    storage::below(&folder(table)?, "held")
+}
+
 pub(crate) fn path(table: &Table, number: i64) -> Result<Path> {
     storage::below(&folder(table)?, &format!("{number:020}.json"))
 }
@@ -157,6 +183,11 @@ impl Manifest {
                 saved => return Ok(saved.map(|_| number)?),
             }
         }
+    }
+
+    pub(crate) fn held_paths(&self, table: &Table) -> Result<Vec<Path>> {
+        let files = self.cursor.iter().flat_map(|cursor| &cursor.held).flat_map(|held| &held.files);
+        files.map(|file| storage::below(&held_folder(table)?, &file.path)).collect()
     }
 
     pub(crate) fn file_log(&self) -> Option<&FileLog> {

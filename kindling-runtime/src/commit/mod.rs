@@ -14,9 +14,9 @@ use deltalake::kernel::{Action, Transaction};
 use deltalake::protocol::{DeltaOperation, SaveMode};
 
 use self::manifest::Manifest;
-use crate::delta::{Table, stats};
+use crate::delta::{Table, Tables, stats};
 use crate::error::{Kind, Result};
-use crate::storage::{self, Store};
+use crate::storage;
 use crate::write::Litter;
 
 /// The transaction belongs to the table and not to its pipe, so renaming a pipe rereads nothing.
@@ -44,8 +44,8 @@ pub(crate) enum Meddling {
 
 impl Output {
     /// With `forget`, a manifest that cannot be read is no obstacle.
-    pub(crate) async fn open(store: &Store, root: &Path, quarantine_root: Path, forget: bool) -> Result<Self> {
-        let table = Table::open(store, root).await?;
+    pub(crate) async fn open(tables: &Tables, root: &Path, quarantine_root: Path, forget: bool) -> Result<Self> {
+        let table = tables.open(root).await?;
         let number = table.transaction(APP).await?;
         let last = match number {
             Some(number) => match Manifest::load(&table, number).await {
@@ -85,6 +85,7 @@ impl Output {
         for (name, actions) in &manifest.quarantine.pending {
             named.extend(added_paths(&self.quarantine_path(name)?, actions)?);
         }
+        named.extend(manifest.held_paths(&self.table)?);
         litter.spare(&named);
 
         let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
@@ -94,16 +95,17 @@ impl Output {
             Err(error) => error,
         };
         // A commit can return an error after it succeeded, so look before concluding anything.
-        let now = Self::open(&self.table.store, &self.table.root, self.quarantine_root.clone(), false).await;
+        let now = Self::open(&self.table.tables, &self.table.root, self.quarantine_root.clone(), false).await;
         let now = now.map_err(|_| {
-            Kind::Refused.error(format!("{error}; whether it took effect is not known, and the next run will find out"))
+            Kind::InDoubt.error(format!("{error}; whether it took effect is not known, and the next run will find out"))
         })?;
         if now.last.as_ref().is_some_and(|last| (&last.run_id, last.stamp) == (&manifest.run_id, manifest.stamp)) {
             return Ok(now);
         }
         // Only a conflict is final. A request that timed out may still land, and must find its files.
         if error.kind == Kind::Conflict {
-            litter.note(named);
+            let earlier = self.last.as_ref().map(|last| last.held_paths(&self.table)).transpose()?.unwrap_or_default();
+            litter.note(named.into_iter().filter(|path| !earlier.contains(path)));
         }
         Err(error)
     }

@@ -33,7 +33,7 @@ impl Output {
     }
 
     pub(crate) async fn quarantine_table(&self, name: &str) -> Result<Table> {
-        Table::open(&self.table.store, &self.quarantine_path(name)?).await
+        self.table.tables.open(&self.quarantine_path(name)?).await
     }
 
     /// The parameter names of the entities that have a quarantine folder.

@@ -22,21 +22,30 @@ pub(crate) struct Changes {
     pub(crate) redefined: bool,
     /// Whether an older version was restored.
     pub(crate) restored: bool,
-}
-
-/// The net effect of some commits. An update is one of each.
-pub(crate) struct Rows {
-    pub(crate) inserted: DataFrame,
-    pub(crate) deleted: Option<DataFrame>,
+    /// Whether any commit changed data, even if a later one undid it.
+    pub(crate) any_data: bool,
+    /// Whether any commit left the table without a change feed.
+    pub(crate) feed_went_off: bool,
+    /// The version of the last commit.
+    pub(crate) last: Option<u64>,
 }
 
 impl Table {
     /// The changes after version `since`, or `None` if the log no longer has them all.
     pub(crate) async fn changes_since(&self, since: u64) -> Result<Option<Changes>> {
-        let versions = since + 1..self.version().map_or(0, |latest| latest + 1);
+        self.changes_from(since + 1, (None, None)).await
+    }
+
+    /// The same from version `first`. It stops after the commit with which the added rows or files reach their bound.
+    pub(crate) async fn changes_from(
+        &self,
+        first: u64,
+        (rows, files): (Option<u64>, Option<u64>),
+    ) -> Result<Option<Changes>> {
+        let versions = first..self.version().map_or(0, |latest| latest + 1);
         let read = |version| async move { Ok::<_, Error>((version, self.log.read_commit_entry(version).await?)) };
         let mut commits = futures::stream::iter(versions).map(read).buffered(16);
-        let mut changes = Changes::default();
+        let (mut changes, mut taken) = (Changes::default(), 0);
         while let Some((version, commit)) = commits.try_next().await? {
             let Some(commit) = commit else { return Ok(None) };
             let mut before: Option<Vec<Add>> = None;
@@ -62,9 +71,22 @@ impl Table {
                         };
                         changes.removed.extend(file.map(|file| (version - 1, file)));
                     }
-                    Action::Metadata(_) => changes.redefined = true,
+                    Action::Metadata(metadata) => {
+                        let feed = metadata.configuration().get(super::change_feed::PROPERTY);
+                        changes.feed_went_off |= feed.is_none_or(|value| !value.eq_ignore_ascii_case("true"));
+                        changes.redefined = true;
+                    }
                     Action::CommitInfo(info) => changes.restored |= info.operation.as_deref() == Some("RESTORE"),
                     _ => {}
+                }
+            }
+            (changes.last, changes.any_data) = (Some(version), changes.any_data || !changes.is_empty());
+            let added = changes.added.iter().filter(|(at, _)| rows.is_some() && *at == version);
+            taken += added.map(|(_, file)| super::stats::rows(std::slice::from_ref(file)).unwrap_or(0)).sum::<u64>();
+            if rows.is_some_and(|most| taken >= most) || files.is_some_and(|most| changes.added.len() as u64 >= most) {
+                changes.cancel_out();
+                if !changes.is_empty() {
+                    break;
                 }
             }
         }
@@ -128,11 +150,13 @@ impl Changes {
         Ok(false)
     }
 
-    /// The rows that came and went. A rewritten file holds mostly rows that did neither, and those cancel out.
-    pub(crate) async fn rows(&self, table: &Table, session: &SessionContext, layout: &Layout) -> Result<Rows> {
+    /// The rows that came, and those that went: an update is one of each.
+    /// A rewritten file holds mostly rows that did neither, and those cancel out.
+    pub(crate) async fn rows(&self, table: &Table, session: &SessionContext) -> Result<(DataFrame, Option<DataFrame>)> {
+        let layout = &table.layout()?.ok_or_else(|| Error::msg(format!("{table} does not exist")))?;
         let added = table.scan_at_versions(session, layout, &self.added).await?;
         if self.removed.is_empty() {
-            return Ok(Rows { inserted: added, deleted: None });
+            return Ok((added, None));
         }
         let removed = table.scan_at_versions(session, layout, &self.removed).await?;
         let (net, copy) = (internal("net"), internal("copy"));
@@ -149,6 +173,6 @@ impl Changes {
         };
         let deleted = side(ident(&net).lt(lit(0)))?;
         let any_deleted = frames::first_row(deleted.clone()).await?.is_some();
-        Ok(Rows { inserted: side(ident(&net).gt(lit(0)))?, deleted: any_deleted.then_some(deleted) })
+        Ok((side(ident(&net).gt(lit(0)))?, any_deleted.then_some(deleted)))
     }
 }

@@ -1,12 +1,14 @@
 //! Delta tables: their snapshots, files and commits, with nothing of pipes in it.
 
+mod change_feed;
 pub(crate) mod changes;
 pub(crate) mod definition;
 pub(crate) mod scan;
 pub(crate) mod stats;
+mod tables;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::object_store::path::Path;
@@ -15,8 +17,10 @@ use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::LogStoreRef;
 use deltalake::protocol::DeltaOperation;
 use deltalake::table::state::DeltaTableState;
-use deltalake::{DeltaTable, DeltaTableBuilder, DeltaTableError};
+use deltalake::{DeltaTable, DeltaTableError};
 
+pub(crate) use self::tables::Tables;
+use crate::Locked;
 use crate::error::{Error, Kind, Result};
 use crate::storage::{self, Store};
 use crate::types;
@@ -24,11 +28,16 @@ use crate::types;
 /// The place of a Delta table, and its snapshot if it exists.
 #[derive(Clone)]
 pub(crate) struct Table {
+    pub(crate) tables: Tables,
     pub(crate) store: Store,
     pub(crate) root: Path,
     pub(crate) log: LogStoreRef,
     state: Option<Arc<DeltaTableState>>,
+    marks: Marks,
 }
+
+/// The transaction versions that a snapshot is known to have. Finding one reads the log.
+type Marks = Arc<Mutex<HashMap<String, Option<i64>>>>;
 
 /// The columns of a table, in storable types.
 #[derive(Debug, Clone, PartialEq)]
@@ -38,18 +47,11 @@ pub(crate) struct Layout {
 }
 
 impl Table {
-    pub(crate) async fn open(store: &Store, root: &Path) -> Result<Self> {
-        let url = storage::table_url(root)?;
-        let log = DeltaTableBuilder::from_url(url.clone())?.with_storage_backend(store.clone(), url).build_storage()?;
-        let table = Self { store: store.clone(), root: root.clone(), log, state: None };
-        if table.log.is_delta_table_location().await? { table.load(None).await } else { Ok(table) }
-    }
-
     /// The table at `version`, or else at its latest.
     pub(crate) async fn load(&self, version: Option<u64>) -> Result<Self> {
         let state = DeltaTableState::try_new(&self.log, version).await;
         let state = state.map_err(|error| Error::from(error).within(format!("cannot open the Delta table {self}")))?;
-        Ok(Self { state: Some(Arc::new(state)), ..self.clone() })
+        Ok(Self { state: Some(Arc::new(state)), marks: Marks::default(), ..self.clone() })
     }
 
     pub(crate) fn state(&self) -> Option<&DeltaTableState> {
@@ -96,10 +98,11 @@ impl Table {
 
     /// The version that `app` last committed with.
     pub(crate) async fn transaction(&self, app: &str) -> Result<Option<i64>> {
-        match self.state() {
-            Some(state) => Ok(state.transaction_version(&self.log, app).await?),
-            None => Ok(None),
-        }
+        let known = self.marks.locked().get(app).copied();
+        let (Some(state), None) = (self.state(), known) else { return Ok(known.flatten()) };
+        let version = state.transaction_version(&self.log, app).await?;
+        self.marks.locked().insert(app.to_owned(), version);
+        Ok(version)
     }
 
     /// Commits on top of exactly this snapshot, or fails with [`Kind::Conflict`].
@@ -112,6 +115,8 @@ impl Table {
         operation: DeltaOperation,
         mark: Option<Transaction>,
     ) -> Result<Self> {
+        let mut marks = self.marks.locked().clone();
+        marks.extend(mark.iter().map(|mark| (mark.app_id.clone(), Some(mark.version))));
         let properties = CommitProperties::default()
             .with_max_retries(0)
             // Clean-up lists the whole log, so it is left to `maintain`.
@@ -119,7 +124,10 @@ impl Table {
             .with_application_transactions(mark.into_iter().collect());
         let snapshot = self.state().map(|state| state as &dyn TableReference);
         match CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation).await {
-            Ok(done) => Ok(Self { state: Some(Arc::new(done.snapshot)), ..self.clone() }),
+            Ok(done) => {
+                let (state, marks) = (Some(Arc::new(done.snapshot)), Arc::new(Mutex::new(marks)));
+                Ok(self.tables.keep(Self { state, marks, ..self.clone() }))
+            }
             Err(
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
                 | DeltaTableError::VersionAlreadyExists(_),

@@ -74,6 +74,21 @@ pub(crate) fn plan(
     Ok(DataFrame::new(state, plan))
 }
 
+/// Binds each `$name` in `frame` to the text that `value` gives: as a number or a boolean, if it is plainly one.
+pub(crate) fn with_parameters(frame: DataFrame, value: impl Fn(&str) -> Result<String>) -> Result<DataFrame> {
+    let typed = |text: String| match (text.parse::<i64>(), text.parse::<f64>(), text.parse::<bool>()) {
+        (Ok(number), ..) if number.to_string() == text => ScalarValue::from(number),
+        (Err(_), Ok(number), _) if number.is_finite() => number.into(),
+        (.., Ok(flag)) => flag.into(),
+        _ => text.into(),
+    };
+    let names = frame.logical_plan().get_parameter_names()?;
+    let values =
+        names.iter().map(|name| name.trim_start_matches('$')).map(|name| Ok((name.to_owned(), typed(value(name)?))));
+    let values = values.collect::<Result<Vec<_>>>()?;
+    Ok(if values.is_empty() { frame } else { frame.with_param_values(values)? })
+}
+
 /// Plans one expression over the columns of `frame`.
 pub(crate) fn expression(frame: &DataFrame, sql: &str) -> Result<Expr> {
     frame.parse_sql_expr(sql).map_err(|error| Error::from(error).with_kind(Kind::Plan).within(format!("in `{sql}`")))

@@ -16,10 +16,10 @@ use kindling_core::report::Report;
 
 pub(crate) use self::records::{CheckRun, PipeRun, Record};
 use crate::delta::definition::Definition;
-use crate::delta::{self, Layout, Table};
+use crate::delta::{self, Layout, Table, Tables};
 use crate::engine::{frames, sql};
 use crate::error::{Kind, Result};
-use crate::storage::{self, Store};
+use crate::storage;
 use crate::write::compact::Compaction;
 use crate::write::{Litter, Stage, drift};
 
@@ -29,14 +29,14 @@ const TRIES: usize = 16;
 /// The history of one warehouse.
 #[derive(Clone)]
 pub(crate) struct History {
-    pub(crate) store: Store,
+    pub(crate) tables: Tables,
     pub(crate) root: Path,
     pub(crate) session: SessionContext,
 }
 
 impl History {
     pub(crate) async fn table<R: Record>(&self) -> Result<Table> {
-        Table::open(&self.store, &storage::below(&self.root, R::TABLE)?).await
+        self.tables.open(&storage::below(&self.root, R::TABLE)?).await
     }
 
     /// All the records of a table, which has none before the first run.

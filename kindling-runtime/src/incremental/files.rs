@@ -6,12 +6,15 @@ use datafusion::prelude::DataFrame;
 use kindling_core::pipe::Write;
 use kindling_core::words::counted;
 
-use super::{Batch, Intake};
+use super::{Backlog, Batch, Intake};
 use crate::commit::Output;
 use crate::commit::manifest::{FileLog, Manifest, Position, Seen};
 use crate::error::{Kind, Result};
 use crate::source::Guess;
 use crate::source::listing::SourceFile;
+
+/// How long a new file must have stood still before a stream reads it.
+const SETTLING: chrono::TimeDelta = chrono::TimeDelta::seconds(1);
 
 /// The lists of files that the output has read, oldest first, each with its manifest's number.
 struct Lists(Vec<(i64, BTreeMap<String, Seen>)>);
@@ -85,6 +88,12 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
             Some(_) => changed.push(file.clone()),
         }
     }
+    // A stream looks so often that it would catch a file half written.
+    let is_settling =
+        |file: &mut SourceFile| intake.settles && (chrono::Utc::now() - file.meta.last_modified).abs() < SETTLING;
+    let settling: Vec<_> = new.extract_if(.., is_settling).collect();
+    let most = intake.entity.source().and_then(|source| source.intake.max_files).filter(|_| !intake.refresh);
+    let left = new.split_off(most.map_or(new.len(), |most| new.len().min(most as usize)));
     let hashes = intake.sources.hashes(intake.entity, touched.clone()).await?;
     let differs = |(file, hash): &(&SourceFile, String)| lists.get(&file.key).is_some_and(|seen| seen.xxh3 != *hash);
     changed.extend(touched.iter().zip(hashes).filter(differs).map(|(file, _)| file.clone()));
@@ -101,8 +110,12 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
     }
     let (rows, columns) = intake.sources.files(intake.entity, new, intake.known_columns()).await?;
     let everything = lists.0.is_empty();
+    let unread: HashSet<_> = left.iter().chain(&settling).map(|file| &file.key).collect();
+    let reach = files.iter().filter(|file| !unread.contains(&file.key)).cloned().collect::<Vec<_>>();
     Ok(Some(Batch {
         rewritten,
+        backlog: Backlog { more: !left.is_empty(), lag: Some(unread.len() as u64) },
+        reach: Some(crate::source::Contents::Files(reach.into())),
         ..Batch::new(rows, everything, super::Next::Files(Next { lists, files: noted, columns }))
     }))
 }

@@ -2,10 +2,13 @@
 
 mod files;
 mod flow;
+pub(crate) mod held;
 mod mark;
+mod offsets;
 pub(crate) mod recompute;
 pub(crate) mod replay;
 mod versions;
+pub(crate) mod watermark;
 
 use std::collections::BTreeMap;
 
@@ -35,6 +38,10 @@ pub(crate) struct Intake<'a> {
     pub(crate) output: &'a Output,
     pub(crate) refresh: bool,
     pub(crate) force: bool,
+    /// When the pipe began to catch up.
+    pub(crate) as_of: std::time::SystemTime,
+    /// Whether a file that has only just been written is left for a later batch.
+    pub(crate) settles: bool,
 }
 
 /// The rows that one commit takes in.
@@ -42,6 +49,11 @@ pub(crate) struct Batch {
     pub(crate) rows: DataFrame,
     /// Whether they are all the input's rows, as at the first run.
     pub(crate) everything: bool,
+    /// Whether it is known to have none, and only moves the cursor.
+    pub(crate) is_empty: bool,
+    pub(crate) backlog: Backlog,
+    /// The input as far as this batch goes, if that may not be all of it.
+    reach: Option<Contents>,
     /// Picks the rows that may have been judged before.
     pub(crate) again: Option<Expr>,
     /// The rows that were deleted, and the old form of those that were updated.
@@ -51,6 +63,15 @@ pub(crate) struct Batch {
     /// Rows from the output's own quarantine, if this is a replay.
     replayed: Option<Option<DataFrame>>,
     next: Next,
+}
+
+/// What is left to read after a batch.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Backlog {
+    /// Whether another batch should follow at once.
+    pub(crate) more: bool,
+    /// In the input's own units.
+    pub(crate) lag: Option<u64>,
 }
 
 /// Where the cursor goes if the batch is committed.
@@ -67,7 +88,19 @@ impl Batch {
     }
 
     fn new(rows: DataFrame, everything: bool, next: Next) -> Self {
-        Self { rows, everything, again: None, deleted: None, rewritten: None, replayed: None, next }
+        let backlog = Backlog { more: false, lag: Some(0) };
+        Self {
+            rows,
+            everything,
+            is_empty: false,
+            backlog,
+            reach: None,
+            again: None,
+            deleted: None,
+            rewritten: None,
+            replayed: None,
+            next,
+        }
     }
 }
 
@@ -78,8 +111,19 @@ impl Intake<'_> {
 
     /// The newest values that `fresh` rules have seen, where finding them again would mean reading old files.
     pub(crate) fn newest(&self) -> BTreeMap<String, i64> {
-        let cursor = self.cursor().filter(|cursor| !self.refresh && matches!(cursor.position, Position::Files(_)));
+        let cursor = self
+            .cursor()
+            .filter(|cursor| !self.refresh && matches!(cursor.position, Position::Files(_) | Position::Source { .. }));
         cursor.map(|cursor| cursor.newest.clone()).unwrap_or_default()
+    }
+
+    fn is_log(&self) -> bool {
+        self.entity.source().is_some_and(|source| source.is_log())
+    }
+
+    /// The watermark that the next batch is judged by.
+    pub(crate) fn watermark(&self) -> Option<i64> {
+        self.cursor().filter(|_| !self.refresh)?.watermark
     }
 
     /// What is new, or `None` if nothing is.
@@ -94,6 +138,12 @@ impl Intake<'_> {
             (None, Contents::Table(table), None) => versions::batch(self, table, None).await,
             (None, Contents::Table(table), Some(Position::Version { table_id, version })) => {
                 versions::batch(self, table, Some((table_id, *version))).await
+            }
+            (None, Contents::Connected(source), None) => offsets::batch(self, &**source, None).await,
+            (None, Contents::Connected(source), Some(Position::Source { kind, cursor }))
+                if *kind == self.entity.kind_name() =>
+            {
+                offsets::batch(self, &**source, Some(cursor)).await
             }
             _ => Err(Kind::Refused.error(format!("the output found its new rows in another way until now; {REBUILD}"))),
         }
@@ -140,7 +190,11 @@ impl Intake<'_> {
 
     /// All the input's rows, which must still include all that were ever read.
     async fn whole(&self) -> Result<DataFrame> {
-        match &self.contents {
+        self.whole_of(&self.contents).await
+    }
+
+    async fn whole_of(&self, contents: &Contents) -> Result<DataFrame> {
+        match contents {
             Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files, false).await,
             contents => self.sources.whole(self.entity, contents).await,
         }
@@ -181,6 +235,7 @@ impl Intake<'_> {
 impl Contents {
     pub(crate) fn state(&self) -> InputState {
         match self {
+            Self::Connected(_) => InputState::Absent,
             Self::Files(files) => InputState::Files { digest: listing::digest(files) },
             Self::Table(table) => table
                 .id()
@@ -197,6 +252,7 @@ impl Contents {
             {
                 table.changes_since(*version).await?.is_some_and(|changes| changes.is_empty() && !changes.redefined)
             }
+            (Self::Connected(_), _) => false,
             _ => self.state() == *then,
         })
     }

@@ -1,28 +1,34 @@
 //! Makes a plan over new rows give what a full refresh would.
 //!
-//! There is no state store. Where new rows are not enough, the keys that they touch are computed
-//! again from the whole input, and replace whatever is stored under those keys.
+//! No partial result is kept. Where new rows are not enough, the keys that they touch are computed
+//! again from the whole input, or from the rows that are held of it, and replace whatever is stored
+//! under those keys. A window that is appended is computed once, when it closes.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::prelude::{DataFrame, Expr, JoinType, ident};
+use datafusion::prelude::{DataFrame, Expr, JoinType, ident, lit};
 use kindling_core::entity::Entity;
 use kindling_core::pipe::{Incremental, Write};
 use kindling_core::words::quoted;
 
 use super::flow::{Flow, is_marker, marked, reads_marker, refusal};
+use super::held::Holding;
+use super::watermark::{self, Window};
 use super::{Batch, Intake};
 use crate::engine::spool::Spool;
 use crate::engine::{frames, internal};
-use crate::error::Result;
+use crate::error::{Kind, Result};
+use crate::rules::Docket;
 use crate::rules::node::silenced;
-use crate::write::Stale;
+use crate::write::{Litter, Stale};
 
 /// A plan that is known to be fit for new rows.
 pub(crate) struct Checked {
     flow: Flow,
     /// The output's columns by which stored rows are replaced.
     columns: Vec<String>,
+    /// The window of time that the groups lie in, if a watermark closes them.
+    window: Option<Window>,
 }
 
 pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Incremental, write: Write) -> Result<Checked> {
@@ -39,6 +45,17 @@ pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Increment
         ));
     }
     let mut columns = all.clone();
+    let window_among = |keys: Vec<&Expr>| {
+        let (grouped, watermark) = flow.grouped.as_ref().zip(incremental.watermark.as_ref())?;
+        keys.into_iter().find_map(|key| Window::of(key, grouped, watermark))
+    };
+    if write == Write::Append && flow.grouped.is_some() && incremental.watermark.is_some() {
+        let window =
+            window_among(result.schema().columns().iter().filter_map(|column| flow.keys.get(column)).collect());
+        let problem = "no watermark would ever close its groups; group by `date_bin` of the watermark's column and select that unchanged, or merge";
+        return Ok(Checked { window: Some(window.ok_or_else(|| refusal(problem))?), flow, columns });
+    }
+    let window = window_among(columns.iter().filter_map(|column| flow.key_of(column)).collect());
     if flow.grouped.is_some() {
         columns.retain(|column| flow.key_of(column).is_some());
         let grouping = "an aggregate, a window or DISTINCT";
@@ -59,10 +76,26 @@ pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Increment
             )));
         }
     }
-    Ok(Checked { flow, columns })
+    Ok(Checked { flow, columns, window })
 }
 
 impl Checked {
+    /// What must be held for the pipe, if it computes groups again and its input cannot give their rows.
+    pub(crate) fn holding(&self, intake: &Intake<'_>, batch: &Batch, litter: &Litter) -> Result<Option<Holding>> {
+        let has_watermark = intake.incremental.watermark.is_some();
+        let is_spent = has_watermark || intake.is_log();
+        let regroups = self.flow.grouped.is_some() || intake.write == Write::ReplacePartitions;
+        if is_spent && batch.deleted.is_some() && (regroups || self.same_key(intake).is_none()) {
+            intake.rewritten("rows were updated or deleted after they were read")?;
+        }
+        if regroups && has_watermark && batch.replayed.is_some() {
+            return Err(Kind::Refused.error(
+                "its watermark has moved on, and closed groups cannot take rows in; rebuild it with `--full-refresh`",
+            ));
+        }
+        (is_spent && regroups).then(|| Holding::new(intake, batch, self.window.clone(), litter)).transpose()
+    }
+
     /// The rows to write for `batch`, and the stored rows that they supersede.
     pub(crate) async fn apply(
         self,
@@ -70,8 +103,15 @@ impl Checked {
         intake: &Intake<'_>,
         batch: &Batch,
         output: &Entity,
+        (holding, docket): (Option<&Holding>, &Docket),
     ) -> Result<(DataFrame, Option<Stale>)> {
         let grouped = self.flow.grouped.is_some();
+        if let (Some(cut), Some(holding), Some(watermark), Write::Append) =
+            (&self.flow.grouped, holding, &intake.incremental.watermark, intake.write)
+        {
+            let watermark = watermark::advance(watermark, intake.watermark(), docket.mark().await?.as_ref())?;
+            return Ok((replace(result, cut, over(cut, holding.closing(watermark).await?, batch)?)?, None));
+        }
         if batch.everything {
             return Ok((result, None));
         }
@@ -81,7 +121,7 @@ impl Checked {
         // A quarantined row may have been updated or deleted in its table since.
         let may_be_outdated = batch.replayed.is_some() && intake.replays_from_input(output);
         if grouped || intake.write == Write::ReplacePartitions || may_be_outdated {
-            return self.recompute(result, intake, batch).await;
+            return self.recompute(result, intake, batch, holding).await;
         }
         // Above a mark, each row of a keyed input takes the place of its key's old one, even if it no longer passes.
         let updated = Some(&batch.rows)
@@ -90,7 +130,7 @@ impl Checked {
             (Some(deleted), Some(keys), _) => {
                 Ok((result, Some(Stale { keys: frames::project(deleted.clone(), keys)?, columns: self.columns })))
             }
-            (Some(_), None, _) => self.recompute(result, intake, batch).await,
+            (Some(_), None, _) => self.recompute(result, intake, batch, holding).await,
             (None, _, Some(Some(rows))) => {
                 Ok((frames::arrange(rows.clone(), result.schema().fields())?.union(result)?, None))
             }
@@ -113,8 +153,9 @@ impl Checked {
         result: DataFrame,
         intake: &Intake<'_>,
         batch: &Batch,
+        holding: Option<&Holding>,
     ) -> Result<(DataFrame, Option<Stale>)> {
-        let (state, plan) = result.into_parts();
+        let (state, plan) = result.clone().into_parts();
         let cut = self.flow.grouped.clone().unwrap_or_else(|| plan.clone());
         let names: Vec<_> = (0..self.columns.len()).map(|at| internal(format_args!("key_{at}"))).collect();
         let key = |column: &String| {
@@ -126,8 +167,11 @@ impl Checked {
         };
 
         // Old and new forms go through apart, or a `unique` rule would take them for repeats.
-        let mut touched = frames::project(with_keys(batch.rows.clone())?, frames::idents(&names))?;
-        if let Some(deleted) = &batch.deleted {
+        let mut touched = frames::project(
+            with_keys(holding.map_or(&batch.rows, |holding| &holding.on_time).clone())?,
+            frames::idents(&names),
+        )?;
+        if let (Some(deleted), None) = (&batch.deleted, holding) {
             touched = touched.union(frames::project(with_keys(deleted.clone())?, frames::idents(&names))?)?;
         }
         if let Some(Some(rows)) = &batch.replayed {
@@ -137,29 +181,40 @@ impl Checked {
         }
         let touched = Spool::of(touched.distinct()?).await?.frame(&intake.sources.session)?;
 
-        let whole = if batch.replayed.is_some() { intake.as_read().await? } else { intake.whole().await? };
+        let whole = match holding {
+            Some(holding) => holding.open().await?,
+            None if batch.replayed.is_some() => intake.as_read().await?,
+            None => intake.whole_of(batch.reach.as_ref().unwrap_or(&intake.contents)).await?,
+        };
         let rows = frames::matching(with_keys(whole)?, JoinType::LeftSemi, touched.clone(), &names, None)?;
         let rows = frames::retain(rows, |name| !names.iter().any(|key| key == name))?.into_unoptimized_plan();
-        let plan = plan
-            .transform_up(|node| Ok(if node == cut { Transformed::yes(rows.clone()) } else { Transformed::no(node) }))?
-            .data;
         let keys = frames::project(
             touched,
             names.iter().zip(&self.columns).map(|(name, column)| ident(name).alias(column)).collect(),
         )?;
-        Ok((DataFrame::new(state, plan), Some(Stale { columns: self.columns, keys })))
+        Ok((replace(result, &cut, rows)?, Some(Stale { columns: self.columns, keys })))
     }
 }
 
+/// `result` with `rows` in place of its part `cut`.
+fn replace(result: DataFrame, cut: &LogicalPlan, rows: LogicalPlan) -> Result<DataFrame> {
+    let (state, plan) = result.into_parts();
+    let plan =
+        plan.transform_up(|node| Ok(if node == *cut { Transformed::yes(rows.clone()) } else { Transformed::no(node) }));
+    Ok(DataFrame::new(state, plan?.data))
+}
+
 /// `plan` with `rows` in place of the new rows. Its rules still remove rows, but count none:
-/// they judge the new rows, and those only.
+/// they judge the new rows, and those only. Nor is any of `rows` late, however old.
 fn over(plan: &LogicalPlan, rows: DataFrame, batch: &Batch) -> Result<LogicalPlan> {
     let rows = marked(frames::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
+    let on_time =
+        |expr| Ok(if watermark::is_lateness(&expr) { Transformed::yes(lit(false)) } else { Transformed::no(expr) });
     let replaced = plan.clone().transform_up(|node| {
         Ok(match silenced(&node).filter(reads_marker) {
             _ if is_marker(&node) => Transformed::yes(rows.clone()),
             Some(gate) => Transformed::yes(gate),
-            None => Transformed::no(node),
+            None => node.map_expressions(|expr| expr.transform(on_time))?,
         })
     })?;
     Ok(replaced.data)

@@ -2,8 +2,9 @@
 
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::prelude::{DataFrame, Expr, JoinType, array_has, ident, lit, not};
-use kindling_core::entity::{Entity, OnMalformed};
+use kindling_core::entity::Entity;
 use kindling_core::pipe::Write;
+use kindling_core::source::OnMalformed;
 
 use super::{Batch, Intake, Next, files, mark};
 use crate::commit::manifest::Position;
@@ -33,8 +34,9 @@ impl Intake<'_> {
             // The next run reads these from the source again, and would publish them a second time.
             left = left.or(mark::to_read(self, rows, &mark.column, mark.value.as_deref())?.is_true());
         }
-        let follows_deletes =
-            matches!(self.write, Write::Merge | Write::History) && matches!(position, Position::Version { .. });
+        let follows_deletes = matches!(self.write, Write::Merge | Write::History)
+            && matches!(position, Position::Version { .. })
+            && !self.is_log();
         inputs = nonempty(inputs.map(|rows| rows.filter(not(left.clone()))).transpose()?).await?;
         let outputs = nonempty(self.output.open_rows(session, &output.id.parameter()).await?).await?;
         let outputs = outputs.map(|rows| frames::retain(rows, |name| name != FAILED_RULES)).transpose()?;
@@ -67,7 +69,7 @@ impl Intake<'_> {
     pub(crate) fn replays_from_input(&self, output: &Entity) -> bool {
         let by_key =
             matches!(self.write, Write::Merge | Write::History) && (self.keyed || output.sequence_by.is_some());
-        by_key && self.incremental.column.is_none() && matches!(self.contents, Contents::Table(_))
+        by_key && !self.is_log() && self.incremental.column.is_none() && matches!(self.contents, Contents::Table(_))
     }
 
     /// The input's columns, without reading a row of it where they are known.
@@ -96,7 +98,12 @@ impl Intake<'_> {
         let declared = types::declared(self.entity.columns);
         let fields: Fields = match (&self.contents, self.entity.source()) {
             (_, Some(_)) if !declared.is_empty() => types::storable_schema(&declared)?.fields().clone(),
-            (Contents::Table(table), _) if let Some(layout) = table.layout()? => layout.schema.fields().clone(),
+            (Contents::Table(table), _)
+                if !self.is_log()
+                    && let Some(layout) = table.layout()? =>
+            {
+                layout.schema.fields().clone()
+            }
             _ => {
                 let is_own = |name: &str| {
                     ![FAILED_RULES, RUN_ID, QUARANTINED_AT].iter().chain(&FAULT_COLUMNS).any(|added| *added == name)

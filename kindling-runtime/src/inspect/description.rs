@@ -87,7 +87,7 @@ impl Listing {
         let own = entity.description.as_ref().or(entity.name.as_ref());
         Ok(Self {
             id: entity.id.to_string(),
-            kind: entity.kind.to_string(),
+            kind: entity.kind_name(),
             location: project.location(entity)?,
             pipe: pipe.map(|pipe| pipe.id.clone()),
             inputs: pipe.iter().flat_map(|pipe| &pipe.inputs).map(|input| input.entity.to_string()).collect(),

@@ -56,7 +56,7 @@ impl Diagram {
         let node = |entity: &Entity| Node {
             id: entity.id.to_string(),
             name: entity.name.clone(),
-            kind: entity.kind.to_string(),
+            kind: entity.kind_name(),
             pipe: graph.producer(&entity.id).map(|pipe| pipe.id.clone()),
         };
         Self { nodes: entities.into_iter().map(node).collect(), edges }

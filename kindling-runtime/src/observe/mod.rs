@@ -31,6 +31,9 @@ trait Recorder: Send + Sync {
 
     fn hear(&self, signal: &Signal);
 
+    /// Takes what a stream has done `since` some moment, in place of the signals of its batches.
+    fn interim(&self, report: &Report, since: DateTime<Utc>);
+
     /// Returns when all that was heard is written.
     fn flush(&self) -> BoxFuture<'_, Result<()>>;
 }
@@ -62,6 +65,10 @@ impl Recorders {
         self.0.iter().for_each(|recorder| recorder.hear(signal));
     }
 
+    pub(crate) fn interim(&self, report: &Report, since: DateTime<Utc>) {
+        self.0.iter().for_each(|recorder| recorder.interim(report, since));
+    }
+
     /// Has each finish its work, and returns a warning for each that could not.
     pub(crate) async fn flush(&self) -> Vec<String> {
         let flushes = self.0.iter().map(|recorder| async move {
@@ -87,6 +94,13 @@ impl Ended {
         }
     }
 
+    /// The stream's own end is then no run of its own.
+    fn interim(&self, report: &Report, since: DateTime<Utc>) {
+        let (started, ended) = &mut *self.0.locked();
+        *started = None;
+        ended.push((report.clone(), since));
+    }
+
     fn take(&self) -> Vec<(Report, DateTime<Utc>)> {
         std::mem::take(&mut self.0.locked().1)
     }
@@ -104,6 +118,10 @@ impl Recorder for Chronicle {
 
     fn hear(&self, signal: &Signal) {
         self.ended.hear(signal);
+    }
+
+    fn interim(&self, report: &Report, since: DateTime<Utc>) {
+        self.ended.interim(report, since);
     }
 
     fn flush(&self) -> BoxFuture<'_, Result<()>> {

@@ -74,6 +74,10 @@ impl Recorder for TextFile {
         self.ended.hear(signal);
     }
 
+    fn interim(&self, report: &Report, since: DateTime<Utc>) {
+        self.ended.interim(report, since);
+    }
+
     fn flush(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async { self.ended.take().iter().try_for_each(|(report, started)| self.write(report, *started)) })
     }

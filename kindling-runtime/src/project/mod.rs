@@ -1,8 +1,12 @@
 //! A pipeline with everything decided: attributes, then the settings, then code.
 
 pub(crate) mod monitoring;
+mod problems;
 pub(crate) mod registry;
+mod rewiring;
 mod settings;
+mod settings_entities;
+mod settings_pipes;
 mod settings_rules;
 mod yaml;
 
@@ -16,7 +20,7 @@ use kindling_core::entity::{Entity, Kind as EntityKind};
 use kindling_core::graph::Graph;
 use kindling_core::id::EntityId;
 use kindling_core::pipe::{Pipe, Write};
-use kindling_core::words::unknown;
+use kindling_core::source::Subscription;
 
 use self::monitoring::Monitoring;
 use self::registry::{Code, Registry};
@@ -27,7 +31,6 @@ use crate::intercept::builtins::Built;
 use crate::intercept::chain::{Acts, Link};
 use crate::intercept::hook::Hook;
 use crate::signals::Listener;
-use crate::source::Options;
 use crate::storage::{self, Store};
 
 /// What code and the command line have said of a pipeline.
@@ -37,6 +40,8 @@ pub(crate) struct Setup {
     pub(crate) settings: Option<PathBuf>,
     pub(crate) profile: Option<String>,
     pub(crate) sources: Vec<(String, String)>,
+    pub(crate) connectors: Vec<(String, Arc<dyn crate::connect::Source>)>,
+    pub(crate) sinks: Vec<(String, Arc<dyn crate::connect::Sink>)>,
     pub(crate) memory_limit: Option<u64>,
     pub(crate) interceptors: Vec<(String, Link)>,
     pub(crate) listeners: Vec<Listener>,
@@ -68,6 +73,7 @@ pub(crate) struct Project {
     pub(crate) on_failure: OnFailure,
     pub(crate) checks_log: Option<PathBuf>,
     pub(crate) monitoring: Monitoring,
+    pub(crate) stall_after: std::time::Duration,
     pub(crate) warnings: Vec<String>,
     warehouse: Path,
 }
@@ -88,15 +94,31 @@ pub(crate) fn usage(problems: Vec<String>) -> Error {
 
 impl Project {
     pub(crate) fn new(registry: &Registry, setup: &Setup) -> Result<Self> {
-        let mut draft =
-            Draft { entities: registry.entities.clone(), pipes: registry.pipes.clone(), ..Draft::default() };
+        let mut draft = Draft {
+            entities: registry.entities.clone(),
+            pipes: registry.pipes.clone(),
+            code: registry.code.clone(),
+            ..Draft::default()
+        };
         settings::apply(&mut draft, setup)?;
-        for (name, location) in &setup.sources {
-            relocate(&mut draft.entities, name, location)?;
+        rewiring::apply(&mut draft, setup)?;
+        let Draft {
+            entities,
+            pipes,
+            code,
+            stall_after,
+            warehouse,
+            params,
+            on_failure,
+            checks_log,
+            monitoring,
+            mut warnings,
+        } = draft;
+        if pipes.is_empty() {
+            return Err(no_pipes(""));
         }
-        let Draft { entities, pipes, warehouse, params, on_failure, checks_log, monitoring, mut warnings } = draft;
         let graph = Graph::new(entities, pipes).map_err(usage)?;
-        let problems: Vec<_> = registry.problems.iter().cloned().chain(problems(&graph)).collect();
+        let problems: Vec<_> = registry.problems.iter().cloned().chain(problems::of(&graph)).collect();
         if !problems.is_empty() {
             return Err(usage(problems));
         }
@@ -110,7 +132,8 @@ impl Project {
         Ok(Self {
             links: graph.pipes().iter().map(|pipe| (pipe.id.clone(), links(pipe, registry, setup))).collect(),
             warehouse: storage::locate(setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"))?,
-            code: registry.code.clone(),
+            stall_after: stall_after.unwrap_or(std::time::Duration::from_secs(300)),
+            code,
             setup: setup.clone(),
             graph,
             params,
@@ -140,7 +163,9 @@ impl Project {
     /// The place of `entity`, as the user would type it.
     pub(crate) fn location(&self, entity: &Entity) -> Result<Option<String>> {
         Ok(match &entity.kind {
-            EntityKind::Source(source) => Some(crate::secrets::redact(&source.path).into()),
+            EntityKind::Source(source) => {
+                (!source.path.is_empty()).then(|| crate::secrets::redact(&source.path).into())
+            }
             EntityKind::Table { .. } => Some(storage::shown(&self.root(entity)?)),
             EntityKind::View { .. } => None,
         })
@@ -149,6 +174,10 @@ impl Project {
     /// The place of `entity` as other tools know it: the system that holds it, and its name there.
     pub(crate) fn address(&self, entity: &Entity) -> Result<Option<(String, String)>> {
         Ok(match &entity.kind {
+            EntityKind::Source(source) if let Some(Subscription::Topics(topics)) = &source.intake.subscription => {
+                Some((format!("kafka://{}", source.path.split(',').next().unwrap_or_default()), topics.join(",")))
+            }
+            EntityKind::Source(source) if source.format.is_connected() => None,
             EntityKind::Source(source) => Some(storage::address(&storage::locate(&source.path)?)),
             EntityKind::Table { .. } => Some(storage::address(&self.root(entity)?)),
             EntityKind::View { .. } => None,
@@ -180,40 +209,12 @@ fn write_of(graph: &Graph, pipe: &Pipe) -> Write {
     pipe.write_to(!graph.entity(&pipe.output).merge_columns.is_empty())
 }
 
-fn relocate(entities: &mut [Entity], name: &str, location: &str) -> Result<()> {
-    let sources: Vec<_> =
-        entities.iter().filter(|entity| entity.source().is_some()).map(|entity| entity.id.to_string()).collect();
-    match entities.iter_mut().find(|entity| entity.id.answers_to(name)).map(|entity| &mut entity.kind) {
-        Some(EntityKind::Source(source)) => source.path = location.to_owned(),
-        _ => return Err(Kind::Usage.error(unknown("source", name, sources))),
-    }
-    Ok(())
-}
-
-/// What the compiler could not see.
-fn problems(graph: &Graph) -> Vec<String> {
-    let mut problems = Vec::new();
-    for entity in graph.entities() {
-        problems.extend(
-            entity
-                .source()
-                .and_then(|source| Options::resolve(&source.options).err())
-                .map(|error| format!("{}: {error}", entity.id)),
-        );
-    }
-    for pipe in graph.pipes() {
-        let write = write_of(graph, pipe);
-        if !graph.entity(&pipe.output).is_table() && (pipe.retries > 0 || pipe.timeout.is_some()) {
-            problems.push(format!(
-                "`{}` makes a view, which runs inside its readers; put `retries` and `timeout` on those",
-                pipe.id
-            ));
-        }
-        if pipe.incremental.as_ref().is_some_and(|incremental| incremental.lookback.is_some()) && !write.is_keyed() {
-            problems.push(format!("`{}` has a `lookback`, whose rows `write = {write}` would repeat; give its output `merge_columns`, and merge", pipe.id));
-        }
-    }
-    problems
+/// The error for a program, or a `module` of it, with nothing to run.
+pub(crate) fn no_pipes(module: &str) -> Error {
+    let place = if module.is_empty() { String::new() } else { format!(" in `{module}`") };
+    Kind::Usage.error(format!(
+        "no pipes found{place}; put #[pipe] on a function, and if they are in a library, add `use that_crate as _;` to the program"
+    ))
 }
 
 fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {

@@ -1,16 +1,18 @@
 //! What the macros register, and the traits through which the compiler checks the wiring.
 
 use std::any::TypeId;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::prelude::{DataFrame, Expr};
 use futures::future::BoxFuture;
-use kindling_core::entity::{Entity, Format, ReadOptions};
+use kindling_core::entity::Entity;
 use kindling_core::id::EntityId;
 use kindling_core::pipe::Pipe;
+use kindling_core::source::{Format, OnMalformed, Source};
 use kindling_core::wiring::Shape;
 
+use crate::connect;
 use crate::error::{Error, Result};
 use crate::intercept::PipeContext;
 use crate::intercept::hook::Hook;
@@ -25,7 +27,7 @@ pub trait Declared: Sized + 'static {
     /// Who must produce it: [`Outside`] for a source, and otherwise [`Piped`].
     type By;
     /// What the compiler knows of it.
-    const SHAPE: Shape;
+    const SHAPE: Shape<'static>;
     /// The depth of the entities that its rules name.
     const DEPTH_OF_RULES: usize;
 
@@ -82,13 +84,33 @@ impl<E: Into<Box<dyn std::error::Error + Send + Sync>>> PipeResult for Result<Da
 }
 
 /// Calls a pipe's function with its inputs.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum PipeFunction {
     /// It builds a plan, and so cannot have read any rows.
     Plain(fn(PipeContext) -> Result<DataFrame>),
     /// It is `async`.
     Async(fn(PipeContext) -> BoxFuture<'static, Result<DataFrame>>),
+    /// A query from the settings.
+    Sql(Arc<str>),
 }
+
+impl PipeFunction {
+    pub(crate) fn only_plans(&self) -> bool {
+        !matches!(self, Self::Async(_))
+    }
+}
+
+/// A function with `#[transform]`.
+#[derive(Clone)]
+pub(crate) struct Transform {
+    /// The name of each input, and whether it may be absent.
+    pub(crate) parameters: Vec<(String, bool)>,
+    pub(crate) function: PipeFunction,
+    pub(crate) package: (&'static str, &'static str),
+}
+
+/// Makes a user's connector.
+pub(crate) type Factory<T> = Arc<dyn Fn() -> Arc<T> + Send + Sync>;
 
 /// A function that can be a `custom` rule. The trait lets its future borrow the context.
 #[diagnostic::on_unimplemented(
@@ -139,6 +161,9 @@ pub struct Registry {
 #[derive(Clone, Default)]
 pub(crate) struct Code {
     pub(crate) pipes: HashMap<String, PipeFunction>,
+    pub(crate) transforms: BTreeMap<String, Transform>,
+    pub(crate) sources: HashMap<EntityId, Factory<dyn connect::Source>>,
+    pub(crate) sinks: HashMap<EntityId, Factory<dyn connect::Sink>>,
     pub(crate) predicates: HashMap<String, fn() -> Expr>,
     pub(crate) customs: HashMap<String, Arc<dyn for<'a> CustomRule<'a>>>,
 }
@@ -168,11 +193,40 @@ impl Registry {
         }
     }
 
-    /// Builds a source's options from their text.
-    pub fn read_options(&mut self, format: Format, given: Vec<(String, Vec<String>)>) -> ReadOptions {
-        let mut options = ReadOptions::default();
-        self.problems.extend(given.iter().filter_map(|(key, values)| options.set(format, key, values).err()));
-        options
+    /// Builds a source from the text of its keys.
+    pub fn source(
+        &mut self,
+        format: Format,
+        on_malformed: OnMalformed,
+        given: Vec<(String, Vec<String>)>,
+    ) -> Box<Source> {
+        let mut source = Source { on_malformed, ..Source::new(format) };
+        self.problems.extend(given.iter().filter_map(|(key, values)| source.set(key, values).err()));
+        source.intake.client.iter().for_each(|(name, value)| crate::secrets::consider(name, value));
+        Box::new(source)
+    }
+
+    /// Registers what makes the `source = …` of the entity `id`.
+    pub fn connector<S: connect::Source>(&mut self, id: &str, make: fn() -> S) {
+        self.code.sources.insert(EntityId::checked(id), Arc::new(move || Arc::new(make())));
+    }
+
+    /// Registers what makes the `sink = …` of the entity `id`.
+    pub fn sink<S: connect::Sink>(&mut self, id: &str, make: fn() -> S) {
+        self.code.sinks.insert(EntityId::checked(id), Arc::new(move || Arc::new(make())));
+    }
+
+    /// Registers a function for pipes in the settings.
+    pub fn transform(
+        &mut self,
+        name: &str,
+        package: (&'static str, &'static str),
+        parameters: Vec<(String, bool)>,
+        function: PipeFunction,
+    ) {
+        if self.code.transforms.insert(name.to_owned(), Transform { parameters, function, package }).is_some() {
+            self.problems.push(format!("two functions are the #[transform] `{name}`; give one of them `name = \"…\"`"));
+        }
     }
 
     /// Registers a pipe.

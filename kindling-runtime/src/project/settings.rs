@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use kindling_core::entity::{Entity, Kind as EntityKind, ReadOptions, check_property};
+use kindling_core::entity::Entity;
 use kindling_core::pipe::Pipe;
 use kindling_core::words::unknown;
 
 use super::monitoring::Monitoring;
+use super::registry::Code;
 use super::yaml::{self, Node};
-use super::{OnFailure, Setup, settings_rules};
+use super::{OnFailure, Setup, settings_entities, settings_pipes, settings_rules};
 use crate::error::{Error, Kind, Result};
 
 const DEFAULT_FILE: &str = "settings.yaml";
@@ -21,6 +22,8 @@ const OUTSIDE: &[&[&str]] = &[&["warehouse"], &["monitoring"], &["checks", "log"
 pub(super) struct Draft {
     pub(super) entities: Vec<Entity>,
     pub(super) pipes: Vec<Pipe>,
+    pub(super) code: Code,
+    pub(super) stall_after: Option<std::time::Duration>,
     pub(super) warehouse: Option<String>,
     pub(super) params: BTreeMap<String, String>,
     pub(super) on_failure: OnFailure,
@@ -83,30 +86,37 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, sealed: bool
 
 fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
     let mut entries = node.entries()?;
-    let [warehouse, params, entities, interceptors, checks, monitoring, _] =
-        ["warehouse", "params", "entities", "interceptors", "checks", "monitoring", "profiles"]
+    let [warehouse, params, entities, pipes, interceptors, checks, monitoring, _] =
+        ["warehouse", "params", "entities", "pipes", "interceptors", "checks", "monitoring", "profiles"]
             .map(|key| entries.take(key));
+    draft.stall_after = entries.read("stall_after", Node::duration)?;
     entries.finish()?;
     if let Some(checks) = checks {
         apply_checks(draft, checks)?;
     }
-    for (id, overrides) in entities.map(Node::pairs).transpose()?.unwrap_or_default() {
+    let (entities, pipes) = (entities.map_or(Ok(&[][..]), Node::pairs)?, pipes.map_or(Ok(&[][..]), Node::pairs)?);
+    // A new entity is a source, or the output of a pipe here. Any other unknown name is a mistake.
+    let (in_code, sources) =
+        (draft.entities.len(), entities.iter().filter(|(_, node)| settings_entities::is_source(node)));
+    for id in sources.map(|(id, _)| id).chain(pipes.iter().filter_map(|(_, pipe)| pipe.get("output"))) {
+        if settings_rules::find_entity(&draft.entities, id).is_err() {
+            draft.entities.push(Entity::new(id.word()?));
+        }
+    }
+    for (id, node) in entities {
         let at = settings_rules::find_entity(&draft.entities, id)?;
         let mut entity = draft.entities[at].clone();
-        apply_entity(&mut entity, overrides, &draft.entities)?;
+        settings_entities::apply(&mut entity, at >= in_code, node, &draft.entities)?;
         draft.entities[at] = entity;
     }
+    pipes.iter().try_for_each(|(id, node)| settings_pipes::apply(draft, id, node))?;
     for (pattern, lists) in interceptors.map(Node::pairs).transpose()?.unwrap_or_default() {
         settings_rules::apply_interceptors(draft, pattern, lists)?;
     }
-    draft.params.extend(params.map(texts_by_key).transpose()?.unwrap_or_default());
+    draft.params.extend(params.map(Node::texts_by_key).transpose()?.unwrap_or_default());
     draft.monitoring = monitoring.map(Monitoring::read).transpose()?.unwrap_or_default();
     draft.warehouse = warehouse.map(Node::text).transpose()?;
     Ok(())
-}
-
-fn texts_by_key(node: &Node) -> Result<BTreeMap<String, String>> {
-    node.pairs()?.iter().map(|(key, value)| Ok((key.raw().to_owned(), value.text()?))).collect()
 }
 
 fn apply_checks(draft: &mut Draft, node: &Node) -> Result<()> {
@@ -131,42 +141,4 @@ fn apply_checks(draft: &mut Draft, node: &Node) -> Result<()> {
     };
     draft.checks_log = log.map(Node::text).transpose()?.map(PathBuf::from);
     Ok(())
-}
-
-fn apply_entity(entity: &mut Entity, node: &Node, all: &[Entity]) -> Result<()> {
-    let mut entries = node.entries()?;
-    match &mut entity.kind {
-        EntityKind::Source(source) => {
-            source.path = entries.read("path", Node::text)?.unwrap_or(source.path.clone());
-            source.on_malformed = entries.read("on_malformed", Node::word)?.unwrap_or(source.on_malformed);
-            for key in ReadOptions::keys(source.format) {
-                entries.read(key, |value| {
-                    source.options.set(source.format, key, &value.texts()?).map_err(|problem| value.error(problem))?;
-                    crate::source::Options::resolve(&source.options).map(drop).map_err(|problem| value.error(problem))
-                })?;
-            }
-        }
-        EntityKind::Table { path } => {
-            *path = entries.read("path", Node::text)?;
-            entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
-            entity.full_refresh =
-                entries.read("full_refresh", |value| value.parse("true or false"))?.or(entity.full_refresh);
-            if let Some(properties) = entries.take("properties") {
-                properties
-                    .pairs()?
-                    .iter()
-                    .try_for_each(|(key, _)| check_property(key.raw()).map_err(|problem| key.error(problem)))?;
-                entity.properties.extend(texts_by_key(properties)?);
-            }
-        }
-        EntityKind::View { cache } => {
-            *cache = entries.read("cache", |value| value.parse("true or false"))?.unwrap_or(*cache)
-        }
-    }
-    entity.name = entries.read("name", Node::text)?.or(entity.name.take());
-    entity.tags.extend(entries.read("tags", texts_by_key)?.unwrap_or_default());
-    for rule in entries.take("validate").map_or(&[][..], Node::items) {
-        settings_rules::apply_to_entity(entity, rule, all)?;
-    }
-    entries.finish()
 }

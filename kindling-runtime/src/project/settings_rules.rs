@@ -21,7 +21,7 @@ pub(super) fn find_entity(entities: &[Entity], name: &Node) -> Result<usize> {
     position(entities, &name.text()?).map_err(|problem| name.error(problem))
 }
 
-fn position(entities: &[Entity], name: &str) -> Result<usize, String> {
+pub(super) fn position(entities: &[Entity], name: &str) -> Result<usize, String> {
     let found = entities.iter().position(|entity| entity.id.answers_to(name));
     found.ok_or_else(|| unknown("entity", name, entities.iter().map(|entity| entity.id.as_str())))
 }
@@ -35,6 +35,17 @@ pub(super) fn apply_to_entity(entity: &mut Entity, node: &Node, all: &[Entity]) 
     }
     if !is_overruled(&validation, entity.validations.iter()) {
         entity.validations.push(validation);
+    }
+    Ok(())
+}
+
+/// A rule of one pipe. As in an attribute, it judges the one input unless it says otherwise.
+pub(super) fn apply_to_pipe(pipe: &mut Pipe, node: &Node, all: &[Entity]) -> Result<()> {
+    let mut entries = node.entries()?;
+    let (validation, on) = (validation(node, &mut entries, all, false)?, entries.take("on"));
+    entries.finish()?;
+    if !is_overruled(&validation, pipe.validations.iter().map(|(_, own)| own)) {
+        pipe.validations.push((target(node, on, true, pipe)?, validation));
     }
     Ok(())
 }
@@ -190,8 +201,7 @@ fn rules(entries: &mut Entries<'_>, entities: &[Entity]) -> Result<Vec<Rule>> {
             })
         }
         "fresh" => {
-            let within = entries.require("within")?;
-            let within = words::duration(&within.text()?).map_err(|problem| within.error(problem))?;
+            let within = entries.require("within")?.duration()?;
             each(columns(entries)?, &|column| Rule::Fresh { column, within })
         }
         "unique" => vec![Rule::Unique { columns: columns(entries)? }],

@@ -187,6 +187,23 @@ impl Node {
         self.items().iter().map(Self::text).collect()
     }
 
+    pub(super) fn flag(&self) -> Result<bool> {
+        self.parse("true or false")
+    }
+
+    pub(super) fn duration(&self) -> Result<std::time::Duration> {
+        kindling_core::words::duration(&self.text()?).map_err(|problem| self.error(problem))
+    }
+
+    pub(super) fn texts_by_key(&self) -> Result<std::collections::BTreeMap<String, String>> {
+        self.pairs()?.iter().map(|(key, value)| Ok((key.raw().to_owned(), value.text()?))).collect()
+    }
+
+    /// The value of `key`, if this is a mapping that has it.
+    pub(super) fn get(&self, key: &str) -> Option<&Self> {
+        self.pairs().ok()?.iter().find(|(own, _)| own.raw() == key).map(|(_, value)| value)
+    }
+
     pub(super) fn pairs(&self) -> Result<&[(Self, Self)]> {
         match &self.value {
             Value::Map(pairs) => Ok(pairs),
@@ -259,6 +276,10 @@ impl<'a> Entries<'a> {
                 None => self.node.error(format!("`{key}` is missing")),
             }
         })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.left.is_empty()
     }
 
     pub(super) fn finish(self) -> Result<()> {

@@ -83,6 +83,8 @@ pub(crate) enum GuardKind {
     Hard(String),
     /// It acts on one of a source's fault columns.
     Malformed(&'static str),
+    /// It finds the rows behind a watermark.
+    Late,
 }
 
 /// One gate, with what is needed to bring it to a verdict.
@@ -199,6 +201,12 @@ impl Docket {
             validations,
         }));
         row::tagged(leaving, &gate.groups)
+    }
+
+    /// The greatest passing value in the column that a gate watches for a mark. That gate is drained first.
+    pub(crate) async fn mark(&self) -> Result<Option<datafusion::common::ScalarValue>> {
+        let Some(case) = self.cases().into_iter().find(|case| case.gate.watch.mark.is_some()) else { return Ok(None) };
+        case.gate.pass.finish(&case.gate, &case.leaving).await.map(|()| case.gate.tally().mark)
     }
 
     /// Has every gate see the rows that it has not seen yet.

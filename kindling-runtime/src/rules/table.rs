@@ -74,7 +74,7 @@ impl Subject {
     }
 }
 
-fn micros(instant: &ScalarValue) -> Result<Option<i64>> {
+pub(crate) fn micros(instant: &ScalarValue) -> Result<Option<i64>> {
     Ok(match instant.cast_to(&types::timestamp())? {
         ScalarValue::TimestampMicrosecond(micros, _) => micros,
         _ => None,

@@ -1,8 +1,9 @@
 //! One attempt at a pipe: plan, stage, judge, and only then publish.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
+use futures::future::OptionFuture;
 use kindling_core::entity::Entity;
 use kindling_core::pipe::{Pipe, Target, Write};
 use kindling_core::report::{PipeReport, Status};
@@ -12,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::plan::{Destination, Plan};
 use super::publish::Publication;
 use super::reader::Reader;
+use super::retry::Turn;
 use super::{Purpose, RunState, idle, judgement};
 use crate::Locked;
 use crate::commit::Output;
@@ -19,6 +21,7 @@ use crate::commit::manifest::Cursor;
 use crate::delta::definition::Definition;
 use crate::engine::frames;
 use crate::error::{Error, Kind, Result, guarded};
+use crate::incremental::{Backlog, watermark};
 use crate::intercept::PipeContext;
 use crate::rules::constraint;
 use crate::rules::table::{Subject, table_rules};
@@ -34,6 +37,28 @@ pub(super) struct Manner {
     pub(super) refresh: bool,
     /// Whether to use joins that can spill.
     pub(super) frugal: bool,
+    /// When the pipe began to catch up.
+    pub(super) as_of: SystemTime,
+    pub(super) in_stream: bool,
+    /// Whether a file that has only just been written is left for a later batch.
+    pub(super) settles: bool,
+    /// Whether unchanged inputs are enough to leave the pipe alone, with no look at its plan.
+    pub(super) lazy: bool,
+}
+
+impl Manner {
+    pub(super) fn new(purpose: Purpose, refresh: bool) -> Self {
+        Self {
+            purpose,
+            number: 1,
+            refresh,
+            frugal: false,
+            as_of: SystemTime::now(),
+            in_stream: false,
+            settles: false,
+            lazy: false,
+        }
+    }
 }
 
 pub(super) struct Attempt<'a> {
@@ -46,11 +71,14 @@ pub(super) struct Attempt<'a> {
     pub(super) report: PipeReport,
     pub(super) manner: Manner,
     pub(super) write: Write,
+    pub(super) has_begun: bool,
+    pub(super) was_idle: bool,
+    pub(super) backlog: Backlog,
     findings: Vec<Finding>,
 }
 
 impl<'a> Attempt<'a> {
-    pub(super) fn new(run: &'a Arc<RunState>, pipe: &'a Pipe, manner: Manner) -> Self {
+    pub(super) fn new(run: &'a Arc<RunState>, pipe: &'a Pipe, manner: Manner, has_begun: bool) -> Self {
         let meter = run
             .project
             .setup
@@ -59,7 +87,11 @@ impl<'a> Attempt<'a> {
             .map(|meters| meters.locked().entry(pipe.id.clone()).insert_entry(Default::default()).get().clone());
         let scope = run.scope_of(manner.number, manner.frugal, meter);
         let mut reader = Reader::new(run, scope.clone());
-        reader.purpose = manner.purpose;
+        (reader.purpose, reader.owner) = (manner.purpose, pipe.id.clone());
+        if manner.in_stream {
+            // What a run may keep for good holds for one batch.
+            (reader.views, reader.sources.inferred) = Default::default();
+        }
         Self {
             entity: run.project.graph.entity(&pipe.output),
             cx: PipeContext::new(scope, &pipe.id),
@@ -68,6 +100,9 @@ impl<'a> Attempt<'a> {
             report: idle(pipe, Status::Succeeded, None),
             write: run.project.write_of(pipe),
             findings: Vec::new(),
+            has_begun,
+            was_idle: false,
+            backlog: Backlog::default(),
             run,
             pipe,
             manner,
@@ -89,18 +124,24 @@ impl<'a> Attempt<'a> {
             prepared = guarded(Box::pin(self.prepare())) => prepared,
         };
         let outcome = match prepared {
-            Ok(Some(publication)) => self.publish(publication).await.map(|()| Status::Succeeded),
+            Ok(Some(publication)) => match self.publish(publication).await {
+                Ok(output) => {
+                    stop.run_until_cancelled(self.deliver(&output)).await.unwrap_or(Ok(())).map(|()| Status::Succeeded)
+                }
+                Err(error) => Err(error),
+            },
             other => other.map(|_| Status::Unchanged),
         };
         if outcome.as_ref().is_err_and(|error| matches!(error.kind, Kind::Other | Kind::Memory | Kind::Interrupted)) {
-            self.run.views.forget_unfinished();
+            self.reader.views.forget_unfinished();
         }
-        self.litter.sweep(&self.run.store).await;
+        self.litter.sweep(&self.run.tables.store).await;
         outcome
     }
 
     /// Ends the pipe with this attempt. Only now are its findings told, so that none is told twice.
-    pub(super) fn into_report(mut self, status: Status, message: Option<String>, started: Instant) -> PipeReport {
+    pub(super) fn into_turn(mut self, status: Status, error: Option<Error>, started: Instant) -> Turn {
+        let message = error.as_ref().map(Error::to_string);
         for input in self.pipe.inputs.iter().filter(|input| matches!(self.cx.inputs.get(&input.name), Some(None))) {
             if status == Status::Skipped || input.optional {
                 self.findings.extend(judgement::skipped(
@@ -132,7 +173,8 @@ impl<'a> Attempt<'a> {
                 quality.null_counts,
             )));
         }
-        report
+        let backlog = Backlog { more: self.backlog.more && error.is_none(), ..self.backlog };
+        Turn { report, error, backlog, has_begun: self.has_begun, was_idle: self.was_idle }
     }
 
     /// Stages all that the commit will name, or returns `None` if there is nothing to commit.
@@ -140,16 +182,19 @@ impl<'a> Attempt<'a> {
         let (reader, pipe, entity) = (self.reader.clone(), self.pipe, self.entity);
         let output = self.run.output(pipe).await?;
         output.settle_quarantine().await?;
+        self.deliver(&output).await?;
         let keeps = self.write != Write::Replace && !self.manner.refresh;
         output.table.check_writable(keeps && matches!(self.write, Write::Merge | Write::History))?;
         self.guard_refresh(&output)?;
 
-        let intake = reader.intake(pipe, &output, self.manner.refresh).await?;
+        let intake = reader.intake(pipe, &output, self.manner).await?;
         let Some(work) = self.find_work(&output, intake.as_ref()).await? else {
+            (self.was_idle, self.backlog.lag) = (true, Some(0));
             self.findings = reader.freshness(pipe, &intake.map(|intake| intake.newest()).unwrap_or_default()).await?;
             return self.run.decide(pipe, &mut self.findings).map(|()| None);
         };
 
+        let reader = self.reader.clone();
         let (replayed, stamp) = (self.manner.purpose == Purpose::Replay, output.stamp(reader.scope.now));
         let yields = replayed
             && matches!(self.write, Write::Merge | Write::History)
@@ -174,14 +219,16 @@ impl<'a> Attempt<'a> {
         let newest;
         (self.findings, newest) = reader.hear().await?;
         let mut of_pipe: Vec<_> = pipe.validations_on(&Target::Output).cloned().collect();
-        self.manner.purpose.adapt(&mut of_pipe);
+        reader.purpose.adapt(&mut of_pipe);
         let (late, own): (Vec<_>, Vec<_>) = table_rules(&of_pipe)
             .into_iter()
             .partition(|(_, rule)| matches!(rule, kindling_core::rule::Rule::Fresh { .. }));
         self.judge_files(&reader, &stage, &staged.files, own).await?;
         let late = table_rules(entity.flow_validations()).into_iter().chain(late).collect();
         let stored = output.table.files();
-        let base = if keeps { &stored[..] } else { &[] };
+        // A sink's table holds only its last batch.
+        let keeps_rows = keeps && entity.sink.is_none();
+        let base = if keeps_rows { &stored[..] } else { &[] };
         if let Err(verdict) = self.run.decide(pipe, &mut self.findings) {
             // The other rules are reported too, where that does not take a merge.
             if matches!(self.write, Write::Replace | Write::Append) {
@@ -196,16 +243,24 @@ impl<'a> Attempt<'a> {
         let standing = [&kept[..], &swap.added].concat();
         self.judge_files(&reader, &stage, &standing, late).await?;
         self.run.decide(pipe, &mut self.findings)?;
-        check_new_demands(&stage, &definition, if keeps { &standing } else { &[] }).await?;
+        check_new_demands(&stage, &definition, if keeps_rows { &standing } else { &[] }).await?;
 
         let mut cursor = None;
         if let (Some(intake), Some(batch)) = (&intake, &work.batch) {
-            let passed = reader.scope.docket.cases().iter().find_map(|case| case.gate.tally().mark);
+            let passed = reader.scope.docket.mark().await?;
+            let advanced = intake
+                .incremental
+                .watermark
+                .as_ref()
+                .map(|own| watermark::advance(own, intake.watermark(), passed.as_ref()));
+            let watermark = advanced.transpose()?.flatten();
             let (position, finding) = intake.advance(batch, passed).await?;
             self.findings.extend(finding);
-            cursor = Some(Cursor { entity: intake.entity.id.to_string(), position, newest });
+            let held = OptionFuture::from(work.holding.map(|holding| holding.stage(watermark))).await.transpose()?;
+            cursor = Some(Cursor { entity: intake.entity.id.to_string(), position, newest, watermark, held });
+            self.backlog = batch.backlog;
         }
-        let swap = if keeps { swap } else { Swap { removed: stored, added: swap.added } };
+        let swap = if keeps_rows { swap } else { Swap { removed: stored, added: swap.added } };
         let mut publication = Publication::new(output.clone(), &stage, &definition, swap, &standing, rows_written)?;
         (publication.manifest.stamp, publication.manifest.cursor, publication.manifest.fingerprint) =
             (stamp, cursor, work.fingerprint);
@@ -214,7 +269,9 @@ impl<'a> Attempt<'a> {
     }
 
     fn guard_refresh(&self, output: &Output) -> Result<()> {
-        let may_refresh = self.entity.full_refresh.unwrap_or(self.write != Write::History);
+        let input = self.pipe.incremental_input().and_then(|input| self.reader.entity(&input.entity).source());
+        let is_spent = input.is_some_and(|source| source.is_log()) && self.write != Write::Replace;
+        let may_refresh = self.entity.full_refresh.unwrap_or(self.write != Write::History && !is_spent);
         if self.manner.refresh && !may_refresh && !self.run.options.force && output.table.version().is_some() {
             let id = &self.entity.id;
             return Err(Kind::Refused.error(format!("`{id}` holds what cannot be rebuilt (`full_refresh = false`); to lose that, run with `--full-refresh --force`")));

@@ -30,11 +30,17 @@ pub(crate) const INPUT_RULES_PRIORITY: i32 = 10;
 pub(super) struct NewRows {
     pub(super) rows: DataFrame,
     pub(super) extent: Extent,
+    /// What the pipe's watermark has reached, in microseconds.
+    pub(super) watermark: Option<i64>,
 }
 
 impl Reader {
     /// The plan of what `pipe` would write, before its output's rules.
     pub(super) async fn compose(&self, pipe: &Pipe, cx: &mut PipeContext, new: Option<NewRows>) -> Result<DataFrame> {
+        if !pipe.params.is_empty() {
+            let all = self.run.project.params.iter().chain(&pipe.params).chain(&self.run.options.params);
+            cx.scope.params = Arc::new(all.map(|(name, value)| (name.clone(), value.clone())).collect());
+        }
         let rules = self.load_inputs(pipe, cx, new).await?;
         let rules = Link { name: None, custom: false, acts: Acts::Before, interceptor: Arc::new(rules) };
         let chain = Chain::new(std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()));
@@ -44,7 +50,7 @@ impl Reader {
         let work = async {
             chain.run(cx, Moment::Before).await?;
             signals.send(Signal::PreTransform(event.clone()));
-            let result = call(self.run.project.code.pipes[&pipe.id], cx.clone()).await?;
+            let result = call(&self.run.project.code.pipes[&pipe.id], pipe, cx.clone()).await?;
             cx.set_output(conform(self.adopt(result)?, output, Step::Returned)?);
             signals.send(Signal::PostTransform(event));
             chain.run(cx, Moment::After).await?;
@@ -74,8 +80,18 @@ impl Reader {
             let entity = self.entity(&input.entity);
             let incremental =
                 pipe.incremental.as_ref().filter(|incremental| incremental.input == input.name).zip(new.clone());
+            let mut guards = Vec::new();
             let (rows, extent, mark) = match incremental {
-                Some((incremental, new)) => (incremental::marked(new.rows), new.extent, incremental.column.clone()),
+                Some((incremental, new)) => {
+                    let watermark = incremental.watermark.as_ref();
+                    guards.extend(
+                        watermark
+                            .map(|own| incremental::watermark::guard(&new.rows, own, new.watermark))
+                            .transpose()?,
+                    );
+                    let mark = incremental.column.as_ref().or(watermark.map(|watermark| &watermark.column));
+                    (incremental::marked(new.rows), new.extent, mark.cloned())
+                }
                 None => (self.arriving(entity).await, Extent::Whole, None),
             };
             cx.inputs.insert(input.name.clone(), None);
@@ -100,7 +116,7 @@ impl Reader {
                 input.name.clone(),
                 entity.id.clone(),
                 again,
-                Brief { validations, extent, watch: Watch { mark, ..Watch::default() }, ..Brief::default() },
+                Brief { validations, guards, extent, watch: Watch { mark, ..Watch::default() }, ..Brief::default() },
             ));
         }
         absent.map_or_else(|| Ok(InputRules { reader: self.clone(), briefs }), Err)
@@ -136,8 +152,17 @@ impl Reader {
     }
 }
 
-async fn call(function: PipeFunction, cx: PipeContext) -> Result<DataFrame> {
-    match function {
+async fn call(function: &PipeFunction, pipe: &Pipe, cx: PipeContext) -> Result<DataFrame> {
+    match *function {
+        PipeFunction::Sql(ref query) => {
+            let mut tables = Vec::new();
+            for input in &pipe.inputs {
+                let names = [input.name.as_str().into(), input.entity.as_str().into()];
+                tables.extend(names.into_iter().zip(std::iter::repeat(cx.input(&input.name)?)));
+            }
+            let rows = sql::plan(cx.session().state(), query, tables).map_err(|error| error.with_kind(Kind::Plan))?;
+            sql::with_parameters(rows, |name| cx.param(name)).map_err(|error| error.with_kind(Kind::Plan))
+        }
         PipeFunction::Async(function) => guarded(function(cx)).await,
         // It may block, and that must hold up neither the other pipes nor its own timeout.
         PipeFunction::Plain(function) => {

@@ -30,6 +30,8 @@ use crate::write::compact::Compaction;
 pub struct Maintain {
     pub(crate) select: Option<Run>,
     dry_run: bool,
+    /// A stream joins small files by itself.
+    only_vacuum: bool,
     retain: Option<Duration>,
 }
 
@@ -82,11 +84,7 @@ struct Readers {
 impl RunState {
     pub(crate) async fn maintain(self: &Arc<Self>, how: &Maintain) -> Result<Vec<Maintained>> {
         let graph = &self.project.graph;
-        let writers = || graph.pipes().iter().filter(|pipe| graph.entity(&pipe.output).is_table());
-        let (mut readers, mut done) = (Readers::default(), Vec::new());
-        for pipe in writers() {
-            readers.note(&self.output(pipe).await?);
-        }
+        let (readers, mut done) = (self.readers().await?, Vec::new());
         for pipe in self.pipes().filter(|pipe| graph.entity(&pipe.output).is_table()) {
             done.extend(self.maintain_output(pipe, &readers, how).await?);
         }
@@ -101,16 +99,35 @@ impl RunState {
         Ok(done)
     }
 
+    async fn readers(&self) -> Result<Readers> {
+        let (graph, mut readers) = (&self.project.graph, Readers::default());
+        for pipe in graph.pipes().iter().filter(|pipe| graph.entity(&pipe.output).is_table()) {
+            readers.note(&self.output(pipe).await?);
+        }
+        Ok(readers)
+    }
+
+    /// Deletes what has expired from the tables of `pipe`.
+    pub(super) fn vacuum<'a>(&'a self, pipe: &'a Pipe) -> futures::future::BoxFuture<'a, Result<()>> {
+        let how = Maintain { only_vacuum: true, ..Maintain::default() };
+        Box::pin(async move { self.maintain_output(pipe, &self.readers().await?, &how).await.map(drop) })
+    }
+
+    /// The `output` of `pipe` and its quarantine tables, each with its key.
+    pub(super) async fn tables_of(&self, pipe: &Pipe, output: &Output) -> Result<Vec<(Table, &[String])>> {
+        let mut tables = vec![(output.table.clone(), &self.project.graph.entity(&pipe.output).merge_columns[..])];
+        for name in output.quarantine_names().await? {
+            tables.push((output.quarantine_table(&name).await?, &[]));
+        }
+        Ok(tables)
+    }
+
     async fn maintain_output(&self, pipe: &Pipe, readers: &Readers, how: &Maintain) -> Result<Vec<Maintained>> {
         let output = self.output(pipe).await?;
         if !how.dry_run {
             output.settle_quarantine().await?;
         }
-        let mut tables = vec![(output.table.clone(), &self.project.graph.entity(&pipe.output).merge_columns[..])];
-        for name in output.quarantine_names().await? {
-            tables.push((output.quarantine_table(&name).await?, &[]));
-        }
-        self.maintain_tables(tables, Some(&output), readers, how).await
+        self.maintain_tables(self.tables_of(pipe, &output).await?, Some(&output), readers, how).await
     }
 
     /// `tables` come with their keys. If one is an `output`'s, its commits stand for all of them.
@@ -123,7 +140,8 @@ impl RunState {
     ) -> Result<Vec<Maintained>> {
         let (mut done, mut garbage, mut fence) = (Vec::new(), Vec::new(), None);
         for (table, key) in tables {
-            let (table, files_compacted) = self.compact(table, key, how.dry_run).await?;
+            let (table, files_compacted) =
+                if how.only_vacuum { (table, 0) } else { self.compact(table, key, how.dry_run).await? };
             let mut unused = unused_files(&table, readers, how).await?;
             if let Some(output) = output.filter(|output| output.table.root == table.root) {
                 unused.extend(unused_manifests(output, retention(&table, how)).await?);
@@ -156,7 +174,7 @@ impl RunState {
                 table.commit(Vec::new(), operation, None).await?;
             }
             for file in garbage {
-                self.store.delete(&file.location).await?;
+                self.tables.store.delete(&file.location).await?;
             }
         }
         Ok(done)
@@ -177,11 +195,12 @@ impl Readers {
             InputState::Table { id, version } => Some((id.as_str(), *version)),
             _ => None,
         }));
-        for (id, version) in looks_back {
-            self.oldest.entry(id.to_owned()).and_modify(|oldest| *oldest = version.min(*oldest)).or_insert(version);
-        }
         if let Some(Position::Version { table_id, version }) = last.cursor.as_ref().map(|cursor| &cursor.position) {
             self.cursors.entry(table_id.clone()).or_default().insert(*version);
+            looks_back.push((table_id, *version));
+        }
+        for (id, version) in looks_back {
+            self.oldest.entry(id.to_owned()).and_modify(|oldest| *oldest = version.min(*oldest)).or_insert(version);
         }
     }
 }
@@ -225,8 +244,11 @@ async fn unused_files(table: &Table, readers: &Readers, how: &Maintain) -> Resul
 async fn unused_manifests(output: &Output, retention: TimeDelta) -> Result<Vec<ObjectMeta>> {
     let Some(last) = &output.last else { return Ok(Vec::new()) };
     let numbers = last.file_log().into_iter().flat_map(|log| &log.earlier).chain([&output.number]);
-    let needed = numbers.map(|&number| manifest::path(&output.table, number)).collect::<Result<BTreeSet<_>>>()?;
+    let mut needed = numbers.map(|&number| manifest::path(&output.table, number)).collect::<Result<BTreeSet<_>>>()?;
+    needed.extend(last.held_paths(&output.table)?);
     let mut files = listing(&output.table, &manifest::folder(&output.table)?).await?;
+    // A stream's lease and a sink's note are there too, and never expire.
+    files.retain(|file| !matches!(file.location.filename(), Some("stream" | "delivered")));
     files.retain(|file| !needed.contains(&file.location) && file.last_modified < Utc::now() - retention);
     Ok(files)
 }

@@ -3,6 +3,8 @@
 mod attempt;
 mod cache;
 mod compose;
+mod connections;
+mod deliver;
 mod judgement;
 pub(crate) mod maintain;
 pub(crate) mod options;
@@ -15,6 +17,8 @@ mod rehearsal;
 mod retry;
 mod schedule;
 mod stored;
+pub(crate) mod stream;
+mod totals;
 mod unchanged;
 mod work;
 
@@ -26,7 +30,7 @@ use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
 use kindling_core::rule::Rule;
 use kindling_core::selection::Selection;
-use kindling_core::signal::{RunEvent, Signal};
+use kindling_core::signal::{PipeEvent, RunEvent, Signal};
 use kindling_core::validation::{At, Validation};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -34,6 +38,7 @@ use tracing::Instrument;
 pub(crate) use self::compose::INPUT_RULES_PRIORITY;
 use self::options::Run;
 use crate::commit::Output;
+use crate::delta::Tables;
 use crate::engine::meter::Meter;
 use crate::engine::session::Engine;
 use crate::error::{Kind, Result};
@@ -46,7 +51,7 @@ use crate::rules::Docket;
 use crate::rules::node::GatePlanner;
 use crate::signals::Signals;
 use crate::source::Inferred;
-use crate::storage::{self, Store};
+use crate::storage;
 
 /// What the pipes of one run share.
 pub(crate) struct RunState {
@@ -54,7 +59,8 @@ pub(crate) struct RunState {
     options: Run,
     pub(crate) selection: Selection,
     run_id: String,
-    store: Store,
+    tables: Tables,
+    connections: connections::Connections,
     engine: Engine,
     params: Arc<BTreeMap<String, String>>,
     signals: Signals,
@@ -62,7 +68,7 @@ pub(crate) struct RunState {
     pub(crate) history: History,
     interrupt: CancellationToken,
     inferred: Inferred,
-    views: cache::Views,
+    views: Arc<cache::Views>,
     /// By pipe. A view makes no attempt, so its outline is kept from the rehearsal.
     view_outlines: Mutex<BTreeMap<String, Outline>>,
     /// The failed checks that `checks.on_failure` has let pass, each as its pipe, entity and name.
@@ -104,13 +110,19 @@ impl RunState {
         project.warnings.iter().for_each(|warning| notes.warn(warning.clone()));
         let run_id = uuid::Uuid::now_v7().to_string();
         let session = engine.session(chrono::Utc::now(), false, None);
-        let history = History { store: store.clone(), root: project.own_root()?, session };
+        let tables = Tables::new(store);
+        let history = History { tables: tables.clone(), root: project.own_root()?, session };
         let leaves_no_trace = options.no_write || project.setup.sealed;
         let recorders = if leaves_no_trace { Recorders::default() } else { Recorders::new(&project, history.clone())? };
         let mut listeners = observe::listeners(&project, &run_id, &notes);
         listeners.extend(project.setup.listeners.clone());
-        let recording = recorders.clone();
-        listeners.push(Arc::new(move |signal| recording.hear(signal)));
+        // A stream's batches reach the recorders summed up.
+        let (recording, is_stream) = (recorders.clone(), options.is_stream);
+        listeners.push(Arc::new(move |signal| {
+            if !is_stream || matches!(signal, Signal::BeforeRun(_) | Signal::AfterRun(_)) {
+                recording.hear(signal);
+            }
+        }));
         options.params.iter().for_each(|(name, value)| crate::secrets::consider(name, value));
         Ok(Arc::new(Self {
             params: Arc::new(project.params.clone().into_iter().chain(options.params.clone()).collect()),
@@ -119,13 +131,14 @@ impl RunState {
             recorders,
             history,
             inferred: Inferred::default(),
-            views: cache::Views::default(),
+            views: Arc::default(),
+            connections: Default::default(),
             view_outlines: Mutex::default(),
             tolerated: Mutex::default(),
             project,
             options,
             selection,
-            store,
+            tables,
             engine,
             interrupt,
         }))
@@ -158,15 +171,24 @@ impl RunState {
     async fn output(&self, pipe: &Pipe) -> Result<Output> {
         let root = self.project.root(self.project.graph.entity(&pipe.output))?;
         let forget = self.options.full_refresh && self.options.force;
-        Output::open(&self.store, &root, self.project.quarantine_root(&pipe.output)?, forget).await
+        Output::open(&self.tables, &root, self.project.quarantine_root(&pipe.output)?, forget).await
     }
 
-    pub(crate) async fn run(self: Arc<Self>, purpose: Purpose) -> Result<Report> {
+    fn jobs(&self) -> usize {
+        self.options.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).max(4))
+    }
+
+    fn require_pipes(&self) -> Result<()> {
         if self.selection.pipes.is_empty() {
             return Err(Kind::Usage.error(
                 "only sources are selected, and they have no pipe to run; put a `+` after one to run what reads it",
             ));
         }
+        Ok(())
+    }
+
+    pub(crate) async fn run(self: Arc<Self>, purpose: Purpose) -> Result<Report> {
+        self.require_pipes()?;
         let span = tracing::info_span!("run", id = self.run_id);
         let work = async {
             let event = RunEvent::new(self.run_id.clone(), self.pipes().map(|pipe| pipe.id.clone()).collect());
@@ -224,6 +246,15 @@ impl RunState {
             report.status = Status::Failed;
         }
         report
+    }
+
+    fn announce_start(&self, pipe: &Pipe) {
+        self.signals.send(Signal::BeforePipe(PipeEvent::new(
+            self.run_id.clone(),
+            pipe.id.clone(),
+            pipe.output.to_string(),
+            1,
+        )));
     }
 
     /// Tells the listeners how a pipe ended.

@@ -13,6 +13,7 @@ pub struct Run {
     pub(crate) params: BTreeMap<String, String>,
     pub(crate) jobs: Option<usize>,
     pub(crate) on_error: OnError,
+    pub(crate) is_stream: bool,
 }
 
 /// What becomes of the other pipes when one fails.

@@ -94,7 +94,7 @@ impl Reader {
                 ..Validation::default()
             });
         }
-        let stored = match kept.filter(|_| self.rehearsal.is_none()) {
+        let stored = match kept.filter(|_| self.rehearsal.is_none() && entity.sink.is_none()) {
             Some(table) => {
                 table.frame(session).await?.map(|stored| frames::arrange(stored, layout.schema.fields())).transpose()?
             }

@@ -103,7 +103,7 @@ impl Attempt<'_> {
         Ok(())
     }
 
-    pub(super) async fn publish(&mut self, publication: Publication) -> Result<()> {
+    pub(super) async fn publish(&mut self, publication: Publication) -> Result<Output> {
         let Publication { output, actions, manifest, rows_written } = publication;
         let quarantine = manifest
             .quarantine
@@ -126,6 +126,6 @@ impl Attempt<'_> {
         for lineage in Built::all(self.pipe).filter_map(|built| built.lineage(&self.pipe.id)) {
             self.run.signals.send(Signal::LineageApplied(lineage));
         }
-        Ok(())
+        Ok(output)
     }
 }

@@ -7,9 +7,10 @@ use datafusion::arrow::datatypes::{Fields, SchemaRef};
 use datafusion::prelude::{DataFrame, Expr, ident, lit};
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use kindling_core::entity::{Entity, Kind as EntityKind, OnMalformed};
+use kindling_core::entity::{Entity, Kind as EntityKind};
 use kindling_core::id::EntityId;
 use kindling_core::rule::Rule;
+use kindling_core::source::OnMalformed;
 use kindling_core::validation::{OnFail, Validation};
 
 use super::{Purpose, RunState};
@@ -36,6 +37,9 @@ pub(super) struct Reader {
     pub(super) opened: Arc<Mutex<BTreeMap<EntityId, Contents>>>,
     pub(super) rehearsal: Option<Arc<Shapes>>,
     pub(super) purpose: Purpose,
+    /// The pipe whose connections it uses.
+    pub(super) owner: String,
+    pub(super) views: Arc<super::cache::Views>,
     /// The context that `custom` rules are given.
     context: Option<Arc<PipeContext>>,
     depth: usize,
@@ -48,7 +52,7 @@ pub(super) type Shapes = HashMap<EntityId, Option<SchemaRef>>;
 impl Reader {
     pub(super) fn new(run: &Arc<RunState>, scope: Scope) -> Self {
         let sources = Sources {
-            store: run.store.clone(),
+            store: run.tables.store.clone(),
             session: scope.session.clone(),
             notes: scope.notes.clone(),
             inferred: run.inferred.clone(),
@@ -60,6 +64,8 @@ impl Reader {
             opened: Arc::default(),
             rehearsal: None,
             purpose: Purpose::NewRows,
+            owner: String::new(),
+            views: run.views.clone(),
             context: None,
             depth: 0,
         }
@@ -85,7 +91,11 @@ impl Reader {
         if let Some(contents) = self.opened.locked().get(&entity.id) {
             return Ok(contents.clone());
         }
-        let contents = Contents::open(&self.run.store, entity, &self.run.project.root(entity)?).await?;
+        let (run, project) = (&self.run, &self.run.project);
+        let contents = match entity.source().filter(|source| source.format.is_connected()) {
+            Some(source) => Contents::Connected(run.connections.source(project, &self.owner, entity, source)?),
+            None => Contents::open(&run.tables, entity, &project.root(entity)?).await?,
+        };
         Ok(self.opened_as(entity, contents))
     }
 
@@ -104,11 +114,19 @@ impl Reader {
                 (Some(None), EntityKind::Source(_)) if !entity.columns.is_empty() => {
                     stand_in(types::storable_schema(&types::declared(entity.columns))?)
                 }
-                (None, EntityKind::View { cache: true }) => self.run.views.read(self, entity).await,
+                (None, EntityKind::View { cache: true }) => self.views.read(self, entity).await,
                 (_, EntityKind::View { .. }) => self.inline(entity).await,
                 (rehearsal, _) => {
-                    let rows = self.sources.whole(entity, &self.contents(entity).await?).await?;
-                    if rehearsal.is_some() { stand_in(rows.schema().inner().clone()) } else { Ok(rows) }
+                    let contents = self.contents(entity).await?;
+                    let rows = self.sources.whole(entity, &contents).await?;
+                    match contents {
+                        _ if rehearsal.is_some() => stand_in(rows.schema().inner().clone()),
+                        // A pipe may read its input twice, and must find the same rows.
+                        Contents::Connected(_) if !self.scope.docket.is_silent() => {
+                            crate::engine::spool::Spool::of(rows).await?.frame(&self.scope.session)
+                        }
+                        _ => Ok(rows),
+                    }
                 }
             }
         }
@@ -148,7 +166,9 @@ impl Reader {
             // An interceptor may also have filled the value in.
             let still_lacks = required.iter().map(required::expr).reduce(Expr::or).unwrap_or(lit(false));
             let guards = malformed(entity, &rows, INCOMPLETE).into_iter();
-            brief.guards.extend(guards.map(|guard| Guard { fails: guard.fails.and(still_lacks.clone()), ..guard }));
+            brief
+                .guards
+                .splice(0..0, guards.map(|guard| Guard { fails: guard.fails.and(still_lacks.clone()), ..guard }));
             if matches!(brief.extent, Extent::New(_)) {
                 self.purpose.adapt(&mut brief.validations);
             }
@@ -195,6 +215,7 @@ impl Surroundings for Reader {
             }
             let (entity, quiet) = (self.entity(id), self.with_docket(Docket::silent()));
             let rows = match quiet.arriving(entity).await {
+                _ if entity.is_messages() => return Ok(None),
                 Err(error) if error.kind == Kind::Absent => return Ok(None),
                 rows => rows?,
             };

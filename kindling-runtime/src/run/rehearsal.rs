@@ -7,10 +7,11 @@ use datafusion::prelude::DataFrame;
 use kindling_core::pipe::{Pipe, Write};
 use kindling_core::report::{PipeReport, Status};
 
+use super::attempt::Manner;
 use super::compose::NewRows;
 use super::plan::Destination;
 use super::reader::{Reader, Shapes};
-use super::{RunState, idle, outline};
+use super::{Purpose, RunState, idle, outline};
 use crate::Locked;
 use crate::engine::frames;
 use crate::engine::spool::Spool;
@@ -18,7 +19,6 @@ use crate::error::{Kind, Result, guarded};
 use crate::incremental::recompute;
 use crate::intercept::context::Scope;
 use crate::intercept::{Interceptor, PipeContext};
-use crate::project::registry::PipeFunction;
 use crate::rules::{Brief, Docket, Extent};
 use crate::signals::Signals;
 
@@ -97,7 +97,7 @@ fn only_plans(run: &RunState, pipe: &Pipe) -> bool {
         .into_iter()
         .filter(|id| !project.graph.entity(id).is_table())
         .filter_map(|id| project.graph.producer(id));
-    matches!(project.code.pipes[&pipe.id], PipeFunction::Plain(_))
+    project.code.pipes[&pipe.id].only_plans()
         && !pipe.inputs.is_empty()
         && (pipe.retries, pipe.timeout) == (0, None)
         && !project.links[&pipe.id].iter().any(|link| link.custom)
@@ -128,9 +128,12 @@ async fn plan(reader: &Reader, pipe: &Pipe, cx: &mut PipeContext, depth: Depth) 
         let input = reader.entity(&input.entity);
         let rows = match input.source() {
             // Only the new files are looked at, as in the run.
-            Some(_)
+            Some(source)
                 if input.columns.is_empty()
-                    && let Some(intake) = reader.intake(pipe, output, run.options.full_refresh).await? =>
+                    && !source.format.is_connected()
+                    && let Some(intake) = reader
+                        .intake(pipe, output, Manner::new(Purpose::NewRows, run.options.full_refresh))
+                        .await? =>
             {
                 match intake.batch().await? {
                     Some(batch) => frames::empty(&reader.scope.session, batch.rows.schema().inner().clone())?,
@@ -139,7 +142,7 @@ async fn plan(reader: &Reader, pipe: &Pipe, cx: &mut PipeContext, depth: Depth) 
             }
             _ => reader.arriving(input).await?,
         };
-        new = Some(NewRows { rows, extent: Extent::New(None) });
+        new = Some(NewRows { rows, extent: Extent::New(None), watermark: None });
     }
 
     if depth == Depth::Columns && !only_plans(run, pipe) {

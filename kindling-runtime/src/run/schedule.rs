@@ -16,9 +16,10 @@ use crate::error::Error;
 /// The reports of the selected pipes, in the graph's order.
 pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport> {
     let (graph, selected) = (&run.project.graph, &run.selection.pipes);
-    let jobs = run.options.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).max(4));
+    let jobs = run.jobs();
     let stop = run.interrupt.child_token();
-    let mut waiting: BTreeMap<usize, BTreeSet<usize>> = selected.iter().map(|&at| (at, upstream(run, at))).collect();
+    let mut waiting: BTreeMap<usize, BTreeSet<usize>> =
+        selected.iter().map(|&at| (at, upstream(run, at, &|at| selected.contains(&at)))).collect();
     let mut reports: BTreeMap<usize, PipeReport> = BTreeMap::new();
     // For each pipe that failed or was skipped for a failure, the pipe that failed.
     let mut blame: BTreeMap<usize, usize> = BTreeMap::new();
@@ -68,14 +69,14 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
     }
 }
 
-/// The selected pipes that the one at `at` waits for. A view that is not selected is still
+/// The pipes that the one at `at` waits for, of those that take part. A view that does not is still
 /// computed, so what it reads counts.
-fn upstream(run: &RunState, at: usize) -> BTreeSet<usize> {
+pub(super) fn upstream(run: &RunState, at: usize, takes_part: &(dyn Fn(usize) -> bool + Sync)) -> BTreeSet<usize> {
     let graph = &run.project.graph;
-    let through = |need: usize| match run.selection.pipes.contains(&need) {
+    let through = |need: usize| match takes_part(need) {
         true => BTreeSet::from([need]),
         false if graph.entity(&graph.pipes()[need].output).is_table() => BTreeSet::new(),
-        false => upstream(run, need),
+        false => upstream(run, need, takes_part),
     };
     graph.upstream(at).into_iter().flat_map(through).collect()
 }

@@ -8,7 +8,6 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{LogicalPlan, Volatility};
 use datafusion::prelude::{DataFrame, Expr, lit};
-use kindling_core::id::EntityId;
 use kindling_core::pipe::{Pipe, Write};
 use kindling_core::rule::Rule;
 use kindling_core::validation::Validation;
@@ -21,7 +20,6 @@ use crate::commit::{Meddling, Output};
 use crate::engine::Kernel;
 use crate::engine::feed::FeedTable;
 use crate::error::Result;
-use crate::project::registry::PipeFunction;
 use crate::source::Contents;
 use crate::{Locked, incremental, types};
 
@@ -75,6 +73,9 @@ impl Reader {
                 .filter(|id| !pipe.after.contains(id) || pipe.inputs.iter().any(|input| input.entity == **id));
             let mut validations: Vec<&Validation> = pipe.validations.iter().map(|(_, validation)| validation).collect();
             code.write(format!("{:?} {:?} {:?}", pipe.write, pipe.validations, pipe.builtins).as_bytes());
+            if !pipe.params.is_empty() {
+                code.write(format!("{:?}", pipe.params).as_bytes());
+            }
             for entity in needs.chain([&pipe.output]).map(|id| self.entity(id)) {
                 let (is_output, source) = (entity.id == pipe.output, entity.source());
                 if is_output || source.is_some() {
@@ -144,14 +145,18 @@ impl Reader {
     }
 
     fn digest_plan(&self, plan: &LogicalPlan, code: &mut XxHash3_128, doubts: &mut Doubts) -> Result<()> {
-        // The run's id and time are in every lineage column, and are no change.
+        // The run's id and time are in every lineage column, and are no change. Nor is a watermark that moves.
         let stamps = [types::stamp(self.scope.now), ScalarValue::Utf8View(Some(self.scope.run_id.clone()))];
         let unstamped = |expr: Expr| {
-            Ok(if expr.as_literal().is_some_and(|value| stamps.contains(value)) {
-                Transformed::yes(lit(""))
-            } else {
-                Transformed::no(expr)
-            })
+            Ok(
+                if expr.as_literal().is_some_and(|value| stamps.contains(value))
+                    || incremental::watermark::is_lateness(&expr)
+                {
+                    Transformed::yes(lit(""))
+                } else {
+                    Transformed::no(expr)
+                },
+            )
         };
         plan.apply_with_subqueries(|node| {
             // How the new rows were found differs from batch to batch, and is no change either.
@@ -191,6 +196,17 @@ impl Reader {
                 && self.opened.locked().values().any(needs_delta_rs))
     }
 
+    /// Whether the inputs are as they were `then`.
+    pub(super) async fn has_inputs_of(&self, then: &Fingerprint) -> Result<bool> {
+        for (id, state) in &then.inputs {
+            let Ok(entity) = self.run.project.graph.find_entity(id) else { return Ok(false) };
+            if !self.contents(entity).await?.is_as(state).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether a pipe that is not incremental can be left as it is.
     pub(super) async fn is_unchanged(&self, pipe: &Pipe, print: &Print, output: &Output) -> Result<bool> {
         let (Some(then), now, doubts) =
@@ -201,16 +217,13 @@ impl Reader {
         if doubts.outside_data || then.params != now.params || !then.inputs.keys().eq(now.inputs.keys()) {
             return Ok(false);
         }
-        for (id, state) in &then.inputs {
-            if !self.contents(self.entity(&EntityId::checked(id))).await?.is_as(state).await? {
-                return Ok(false);
-            }
+        if !self.has_inputs_of(then).await? {
+            return Ok(false);
         }
         let (write, meddling) = (self.run.project.write_of(pipe), output.meddling().await?);
         let in_doubt = doubts.volatile || (doubts.own_code && then.build != now.build) || meddling != Meddling::None;
         // Where the plan can hold data that the function fetched, a changed plan is changed data.
-        let plan_is_only_code =
-            !pipe.inputs.is_empty() && matches!(self.run.project.code.pipes[&pipe.id], PipeFunction::Plain(_));
+        let plan_is_only_code = !pipe.inputs.is_empty() && self.run.project.code.pipes[&pipe.id].only_plans();
         Ok(match write {
             Write::Replace => then.code == now.code && !in_doubt,
             _ if meddling == Meddling::Restored => false,

@@ -6,13 +6,14 @@ use datafusion::prelude::{DataFrame, Expr};
 use kindling_core::pipe::{Pipe, Write};
 
 use super::Purpose;
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Manner};
 use super::compose::NewRows;
 use super::reader::Reader;
 use crate::commit::Output;
 use crate::commit::manifest::Fingerprint;
 use crate::engine::frames;
 use crate::error::{Kind, Result};
+use crate::incremental::held::Holding;
 use crate::incremental::{Batch, Intake, recompute};
 use crate::rules::Extent;
 use crate::source::fault;
@@ -23,6 +24,7 @@ pub(super) struct Work {
     pub(super) rows: DataFrame,
     pub(super) stale: Option<Stale>,
     pub(super) batch: Option<Batch>,
+    pub(super) holding: Option<Holding>,
     pub(super) fingerprint: Fingerprint,
     /// The quarantine tables whose rows are being judged again, each with a filter for those that are not.
     pub(super) rejudged: BTreeMap<String, Option<Expr>>,
@@ -31,8 +33,15 @@ pub(super) struct Work {
 impl Attempt<'_> {
     /// `None` if nothing has changed.
     pub(super) async fn find_work(&mut self, output: &Output, intake: Option<&Intake<'_>>) -> Result<Option<Work>> {
-        let (reader, pipe) = (&self.reader, self.pipe);
+        let (reader, pipe) = (&self.reader.clone(), self.pipe);
         let Some(intake) = intake else {
+            if self.manner.lazy
+                && let Some(last) = &output.last
+                && reader.has_inputs_of(&last.fingerprint).await?
+            {
+                return Ok(None);
+            }
+            self.begin();
             let rows = reader.compose(pipe, &mut self.cx, None).await?;
             let print = reader.print(pipe, &rows).await?;
             let unchanged =
@@ -41,13 +50,22 @@ impl Attempt<'_> {
                 rows,
                 stale: None,
                 batch: None,
+                holding: None,
                 fingerprint: print.fingerprint,
                 rejudged: BTreeMap::new(),
             }));
         };
         let Some((batch, mut rejudged)) = self.find_batch(intake).await? else { return Ok(None) };
         let extent = if batch.everything { Extent::New(None) } else { Extent::New(Some(intake.newest())) };
-        let result = reader.compose(pipe, &mut self.cx, Some(NewRows { rows: batch.rows.clone(), extent })).await?;
+        self.begin();
+        if batch.is_empty {
+            // It is no delivery either.
+            self.reader.purpose = Purpose::Replay;
+        }
+        // Late rows that are replayed are wanted after all.
+        let watermark = intake.watermark().filter(|_| self.manner.purpose != Purpose::Replay);
+        let (reader, new) = (&self.reader, NewRows { rows: batch.rows.clone(), extent, watermark });
+        let result = reader.compose(pipe, &mut self.cx, Some(new)).await?;
         let mut fingerprint = reader.print(pipe, &result).await?.fingerprint;
         match (&output.last, self.manner.purpose) {
             (Some(last), Purpose::Replay) => fingerprint.inputs = last.fingerprint.inputs.clone(),
@@ -74,8 +92,17 @@ impl Attempt<'_> {
             rejudged.insert(case.entity.parameter(), None);
         }
         let checked = recompute::check(&result, self.entity, intake.incremental, self.write)?;
-        let (rows, stale) = checked.apply(result, intake, &batch, self.entity).await?;
-        Ok(Some(Work { rows, stale, batch: Some(batch), fingerprint, rejudged }))
+        let holding = checked.holding(intake, &batch, &self.litter)?;
+        let (rows, stale) =
+            checked.apply(result, intake, &batch, self.entity, (holding.as_ref(), &reader.scope.docket)).await?;
+        Ok(Some(Work { rows, stale, batch: Some(batch), holding, fingerprint, rejudged }))
+    }
+
+    /// Tells the listeners that the pipe has work, unless they know.
+    fn begin(&mut self) {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            self.run.announce_start(self.pipe);
+        }
     }
 
     async fn find_batch(&self, intake: &Intake<'_>) -> Result<Option<(Batch, BTreeMap<String, Option<Expr>>)>> {
@@ -104,7 +131,7 @@ impl Reader {
         &'a self,
         pipe: &'a Pipe,
         output: &'a Output,
-        refresh: bool,
+        manner: Manner,
     ) -> Result<Option<Intake<'a>>> {
         let write = self.run.project.write_of(pipe);
         let Some(incremental) = pipe.incremental.as_ref().filter(|_| write != Write::Replace) else {
@@ -123,7 +150,9 @@ impl Reader {
             incremental,
             write,
             output,
-            refresh,
+            refresh: manner.refresh,
+            as_of: manner.as_of,
+            settles: manner.settles,
             force: self.run.options.force,
         }))
     }

@@ -28,6 +28,9 @@ pub(crate) struct Fault {
     pub(crate) file: String,
     /// From 1. In a Parquet file it is the row; a Delta table has none.
     pub(crate) line: Option<i64>,
+    /// Whether those are a partition and an offset.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_message: bool,
     pub(crate) raw: String,
     pub(crate) error: String,
 }
@@ -45,6 +48,7 @@ impl Fault {
 impl std::fmt::Display for Fault {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.line {
+            Some(offset) if self.is_message => write!(f, "{}, offset {offset}: {}", self.file, self.error),
             Some(line) => write!(f, "{}, line {line}: {}", self.file, self.error),
             None => write!(f, "{}: {}", self.file, self.error),
         }

@@ -8,8 +8,8 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_arra
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use encoding_rs::Encoding;
-use kindling_core::entity::{Format, OnMalformed, ReadOptions};
 use kindling_core::id::EntityId;
+use kindling_core::source::{Format, OnMalformed, ReadOptions};
 use tokio::runtime::Handle;
 
 use super::fault::{self, Fault, INCOMPLETE, UNREADABLE};
@@ -94,7 +94,7 @@ impl Reading {
             let opened = match self.format {
                 Format::Csv => csv::open(self, file)?,
                 Format::Json => json::open(self, file)?,
-                Format::Parquet | Format::Delta => parquet::open(self, file)?,
+                _ => parquet::open(self, file)?,
             };
             let constants = self.constants(file)?;
             if file.meta.size == 0 {
@@ -129,7 +129,7 @@ impl Reading {
         self.fields.iter().zip(columns::positions(&self.fields, &keys)?).map(constant).collect()
     }
 
-    fn schema(&self) -> Result<SchemaRef> {
+    pub(super) fn schema(&self) -> Result<SchemaRef> {
         let mut fields = types::storable_schema(&self.fields)?.fields().to_vec();
         let lenient = self.on_malformed != OnMalformed::Fail;
         let demanding = self.fields.iter().any(|field| required::demands(field));
@@ -138,25 +138,19 @@ impl Reading {
         Ok(Arc::new(Schema::new(fields)))
     }
 
-    fn assemble(
+    /// The batch of some decoded records: their number, their columns, and what is wrong with any.
+    /// `fault` says where a record is.
+    pub(super) fn assemble(
         &self,
         schema: &SchemaRef,
-        file: &SourceFile,
         constants: &[Option<ScalarValue>],
-        decoded: Decoded,
+        (rows, found, errors): (usize, Vec<Option<ArrayRef>>, BTreeMap<usize, String>),
+        mut fault: impl FnMut(usize, String) -> Fault,
     ) -> Result<RecordBatch> {
-        let Decoded { rows, columns: found, errors, mut locate } = decoded;
-        let mut fault = |row: usize, error: String| {
-            let (line, raw) = locate(row);
-            Fault { file: file.shown.clone(), line: Some(line as i64), raw, error }
-        };
         if let (Some((&row, error)), OnMalformed::Fail) = (errors.first_key_value(), self.on_malformed) {
-            return Err(Kind::Other.error(format!(
-                "{}: {}; {}",
-                self.entity,
-                fault(row, error.clone()),
-                fault::WAY_ON
-            )));
+            // A file may be corrected in time for another attempt. A message stays as it is.
+            let kind = if self.format.is_connected() { Kind::Refused } else { Kind::Other };
+            return Err(kind.error(format!("{}: {}; {}", self.entity, fault(row, error.clone()), fault::WAY_ON)));
         }
         let (mut columns, mut incomplete) = (Vec::new(), BTreeMap::new());
         for (at, (column, field)) in found.into_iter().zip(&self.fields).enumerate() {
@@ -240,8 +234,13 @@ impl FileFeed {
             let (feed, constants, projection) = (self.clone(), constants.clone(), projection.clone());
             Ok(Box::new(part.map(move |decoded| {
                 let (reading, file) = (&feed.reading, &feed.files[at]);
-                let decoded = decoded.map_err(|error| reading.place(file, error))?;
-                Ok(reading.assemble(&feed.schema, file, &constants, decoded)?.project(&projection)?)
+                let Decoded { rows, columns, errors, mut locate } =
+                    decoded.map_err(|error| reading.place(file, error))?;
+                let fault = |row, error| {
+                    let (line, raw) = locate(row);
+                    Fault { file: file.shown.clone(), line: Some(line as i64), is_message: false, raw, error }
+                };
+                Ok(reading.assemble(&feed.schema, &constants, (rows, columns, errors), fault)?.project(&projection)?)
             })) as Piece)
         })))
     }

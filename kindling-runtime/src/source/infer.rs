@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
 use futures::{StreamExt, TryStreamExt};
-use kindling_core::entity::{Format, ReadOptions};
+use kindling_core::source::{Format, ReadOptions};
 use serde::{Deserialize, Serialize};
 
 use super::files::Reading;
@@ -190,7 +190,7 @@ fn look_at(reading: &Arc<Reading>, file: &SourceFile) -> Result<(Fields, Guess)>
     match reading.format {
         Format::Csv => guess.join(csv::guess(reading, file)?),
         Format::Json => guess.join(json::guess(reading, file)?),
-        Format::Parquet | Format::Delta => {
+        _ => {
             let fields = types::storable_schema(&parquet::fields(reading, file)?)?;
             typed = fields.fields().clone();
         }

@@ -3,7 +3,7 @@
 use datafusion::object_store::ObjectMeta;
 use datafusion::object_store::path::Path;
 use globset::GlobBuilder;
-use kindling_core::entity::{Format, Source};
+use kindling_core::source::{Format, Source};
 use percent_encoding::percent_decode_str;
 use twox_hash::XxHash3_128;
 
@@ -22,6 +22,18 @@ pub(crate) struct SourceFile {
 }
 
 impl SourceFile {
+    /// Stands in where values are read that come from no file.
+    pub(super) fn none() -> Self {
+        let meta = ObjectMeta {
+            location: Path::default(),
+            last_modified: Default::default(),
+            size: 0,
+            e_tag: None,
+            version: None,
+        };
+        Self { key: String::new(), shown: String::new(), meta }
+    }
+
     /// When it was last written, in nanoseconds.
     pub(crate) fn modified(&self) -> i64 {
         self.meta.last_modified.timestamp_nanos_opt().unwrap_or_default()
@@ -138,7 +150,7 @@ fn has_extension(key: &str, format: Format) -> bool {
     let known: &[&str] = match format {
         Format::Csv => &["csv", "tsv", "tab", "psv", "txt"],
         Format::Json => &["json", "jsonl", "ndjson"],
-        Format::Parquet | Format::Delta => &["parquet", "parq", "pq"],
+        _ => &["parquet", "parq", "pq"],
     };
     name.rsplit_once('.')
         .map_or_else(|| name.contains(|c: char| c.is_ascii_digit()), |(_, extension)| known.contains(&extension))

@@ -4,12 +4,14 @@
 //! malformed. The rules layer acts on them and takes them off.
 
 mod columns;
+pub(crate) mod connected;
 mod csv;
 pub(crate) mod fault;
 mod files;
 mod infer;
 mod json;
 pub(crate) mod listing;
+mod messages;
 mod parquet;
 mod table;
 mod text;
@@ -20,13 +22,14 @@ use std::sync::{Arc, Mutex};
 use datafusion::arrow::datatypes::Fields;
 use datafusion::object_store::path::Path;
 use datafusion::prelude::{DataFrame, SessionContext};
-use kindling_core::entity::{Entity, Format, Source};
+use kindling_core::entity::Entity;
+use kindling_core::source::{Format, Source};
 
 pub(crate) use self::files::Options;
 use self::files::{FileFeed, Reading};
 pub(crate) use self::infer::Guess;
 use self::listing::SourceFile;
-use crate::delta::Table;
+use crate::delta::{Table, Tables};
 use crate::engine::feed;
 use crate::error::{Error, Kind, Result};
 use crate::notes::Notes;
@@ -40,6 +43,8 @@ use twox_hash::XxHash3_128;
 pub(crate) enum Contents {
     Table(Table),
     Files(Arc<Vec<SourceFile>>),
+    /// A connector, of which there is no such thing as a moment.
+    Connected(Arc<dyn crate::connect::Source>),
 }
 
 /// The columns found in undeclared files, by entity and listing, so that a run looks only once.
@@ -57,15 +62,15 @@ pub(crate) struct Sources {
 
 impl Contents {
     /// Opens a source, or else the table at `root`.
-    pub(crate) async fn open(store: &Store, entity: &Entity, root: &Path) -> Result<Self> {
+    pub(crate) async fn open(tables: &Tables, entity: &Entity, root: &Path) -> Result<Self> {
         let Some(source) = entity.source() else {
-            return Ok(Self::Table(Table::open(store, root).await?));
+            return Ok(Self::Table(tables.open(root).await?));
         };
         let open = async {
             if source.format != Format::Delta {
-                return Ok(Self::Files(Arc::new(listing::list(store, source).await?)));
+                return Ok(Self::Files(Arc::new(listing::list(&tables.store, source).await?)));
             }
-            let table = Table::open(store, &storage::locate(&source.path)?).await?;
+            let table = tables.open(&storage::locate(&source.path)?).await?;
             match table.version() {
                 Some(_) => Ok(Self::Table(table)),
                 None => Err(Kind::Other.error(format!(
@@ -102,8 +107,14 @@ impl Sources {
             Contents::Files(files) => Ok(self.files(entity, files.to_vec(), Guess::default()).await?.0),
             Contents::Table(table) => {
                 let rows = table.frame(&self.session).await?;
-                self.as_declared(entity, rows.ok_or_else(|| Kind::Absent.error(table))?)
+                let rows = rows.ok_or_else(|| Kind::Absent.error(table))?;
+                let is_feed = entity.source().is_some_and(|source| source.intake.changes);
+                self.as_declared(
+                    entity,
+                    if is_feed { table.as_inserts(rows).map_err(|error| error.within(&entity.id))? } else { rows },
+                )
             }
+            Contents::Connected(source) => self.all_of(entity, source.clone()),
         }
     }
 
@@ -133,7 +144,7 @@ impl Sources {
     pub(crate) async fn check_headers(&self, entity: &Entity, contents: &Contents) -> Result<()> {
         let files = match contents {
             _ if entity.columns.is_empty() => return Ok(()),
-            Contents::Table(_) => return self.whole(entity, contents).await.map(drop),
+            Contents::Table(_) | Contents::Connected(_) => return self.whole(entity, contents).await.map(drop),
             Contents::Files(files) => files,
         };
         let (reading, files) = (Arc::new(self.reading(entity)?), files.clone());

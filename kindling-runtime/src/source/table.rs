@@ -5,7 +5,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::prelude::{DataFrame, Expr, ident};
-use kindling_core::entity::{Entity, OnMalformed, Source};
+use kindling_core::entity::Entity;
+use kindling_core::source::{OnMalformed, Source};
 
 use super::columns;
 use super::fault::{self, Fault, INCOMPLETE, UNREADABLE};
@@ -66,7 +67,7 @@ type Finder = fn(&ArrayRef, &Field) -> Result<Vec<(usize, String)>>;
 
 /// The column `name`, with a fault for each row in which `find` finds one.
 fn faults(name: &str, source: &Source, values: Vec<Expr>, fields: Vec<Arc<Field>>, find: Finder) -> Expr {
-    let file = source.path.clone();
+    let file: String = crate::secrets::redact(&source.path).into();
     let faults = kernel(format!("{name}_{fields:?}"), DataType::Utf8, values, move |arrays| {
         let mut faults = vec![None; arrays[0].len()];
         for (values, field) in arrays.iter().zip(&fields) {
@@ -77,7 +78,7 @@ fn faults(name: &str, source: &Source, values: Vec<Expr>, fields: Vec<Arc<Field>
                     .map(|(values, field)| format!("{} = {}", field.name(), types::shown(values, row)))
                     .collect();
                 faults[row].get_or_insert_with(|| {
-                    Fault { file: file.clone(), line: None, raw: cells.join(", "), error }.encode()
+                    Fault { file: file.clone(), line: None, is_message: false, raw: cells.join(", "), error }.encode()
                 });
             }
         }

@@ -106,7 +106,10 @@ impl ObjectStore for Durable {
     }
 
     fn list_with_offset(&self, prefix: Option<&Path>, offset: &Path) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.0.list_with_offset(prefix, offset)
+        match prefix.and_then(|log| super::log_tail::list(log, offset)) {
+            Some(files) => Box::pin(futures::stream::iter(files.into_iter().map(Ok))),
+            None => self.0.list_with_offset(prefix, offset),
+        }
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

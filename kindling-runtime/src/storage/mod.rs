@@ -1,6 +1,7 @@
 //! Where bytes are kept. Everything above reaches files through one `ObjectStore`.
 
 mod durable;
+mod log_tail;
 mod overlay;
 
 use std::path::{Component, PathBuf};

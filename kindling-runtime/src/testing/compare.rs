@@ -20,6 +20,10 @@ pub(super) struct Found(RecordBatch);
 type Row = Vec<Option<String>>;
 
 impl Found {
+    pub(super) fn of_batches(batches: &[RecordBatch]) -> Result<Option<Self>> {
+        Ok(batches.first().map(|first| concat_batches(first.schema_ref(), batches).map(Self)).transpose()?)
+    }
+
     pub(super) async fn of(rows: DataFrame) -> Result<Self> {
         let schema = crate::engine::spool::Spool::schema_of(&rows);
         Ok(Self(concat_batches(&schema, &rows.collect().await?)?))

@@ -16,6 +16,7 @@
 //! table but those given, and records nothing. Whatever is wrong panics, as an assertion does.
 
 mod compare;
+mod memory;
 mod text;
 
 use std::collections::BTreeMap;
@@ -23,16 +24,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use kindling_core::entity::{Entity, Format, Kind, OnMalformed, ReadOptions, Source};
+use kindling_core::entity::{Entity, Kind};
 use kindling_core::id::EntityId;
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckStatus, PipeReport, Status};
 use kindling_core::schema::{Column, Origin};
+use kindling_core::source::{Format, OnMalformed, ReadOptions, Source};
 use kindling_core::words::unknown;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use self::compare::Found;
+pub use self::memory::{MemorySink, MemorySource};
 use self::text::Text;
 use crate::error::{Error, Result};
 use crate::pipeline::Pipeline;
@@ -149,7 +152,7 @@ impl PipeTest {
                     std::fs::create_dir_all(&folder)?;
                     read_from(entity, folder);
                 } else if pipes.iter().any(|pipe| pipe.id == self.pipe && pipe.output == entity.id) {
-                    entity.kind = Kind::Table { path: None };
+                    (entity.kind, entity.sink) = (Kind::Table { path: None }, None);
                 }
             }
             Ok(())
@@ -166,12 +169,13 @@ fn read_from(entity: &mut Entity, folder: PathBuf) {
     }
     let columns = entity.columns.iter().map(|column| Column { origin: Origin::Named(column.name), ..*column });
     entity.columns = columns.collect::<Vec<_>>().leak();
-    entity.kind = Kind::Source(Source {
+    entity.kind = Kind::Source(Box::new(Source {
         format: Format::Csv,
         path: folder.to_string_lossy().into_owned(),
         on_malformed: on_malformed.unwrap_or(OnMalformed::Fail),
         options: ReadOptions { delimiter: Some(b','), skip_rows: Some(0), ..ReadOptions::default() },
-    });
+        intake: Default::default(),
+    }));
 }
 
 impl Tested {

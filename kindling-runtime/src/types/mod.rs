@@ -42,7 +42,7 @@ pub(crate) fn declared(columns: &[Column]) -> Fields {
     let field = |column: &Column| {
         let origin = match column.origin {
             Origin::Named(header) => (HEADER.to_owned(), header.to_owned()),
-            Origin::File => (FROM_PATH.to_owned(), String::new()),
+            Origin::File | Origin::Message(_) => (FROM_PATH.to_owned(), String::new()),
         };
         Field::new(column.name, declared_type(column.ty), column.optional).with_metadata(HashMap::from([origin]))
     };

@@ -69,6 +69,10 @@ pub(crate) struct Compacted {
 }
 
 impl Compacted {
+    pub(crate) fn root(&self) -> datafusion::object_store::path::Path {
+        self.stage.table.root.clone()
+    }
+
     /// Commits it on `table`, which may be later than the snapshot it was planned on. If that
     /// has lost any of the files, it is returned as it is.
     pub(crate) async fn commit(self, table: &Table) -> Result<Table> {

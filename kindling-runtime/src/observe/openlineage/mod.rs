@@ -129,6 +129,11 @@ impl Recorder for Emitter {
         }
     }
 
+    fn interim(&self, report: &kindling_core::report::Report, _: chrono::DateTime<chrono::Utc>) {
+        let worked = report.pipes.iter().filter(|pipe| pipe.status != Status::Unchanged);
+        worked.for_each(|pipe| self.hear(&Signal::AfterPipe(pipe.clone())));
+    }
+
     fn flush(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(self.transport.flush())
     }

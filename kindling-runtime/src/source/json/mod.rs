@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use kindling_core::entity::ReadOptions;
+use kindling_core::source::ReadOptions;
 use serde_json::value::RawValue;
 
 use self::records::Framing;

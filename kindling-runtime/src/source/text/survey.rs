@@ -79,7 +79,7 @@ impl Survey {
         Self(Mutex::new(State { chunks, seen: Vec::new() }))
     }
 
-    pub(super) fn of_nothing() -> Self {
+    pub(crate) fn of_nothing() -> Self {
         Self::new(Box::new(std::iter::empty()))
     }
 

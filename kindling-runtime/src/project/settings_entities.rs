@@ -1,0 +1,174 @@
+//! `entities` in the settings: changes to those in the code, and new ones.
+
+use std::collections::HashMap;
+use std::sync::{LazyLock, Mutex};
+
+use kindling_core::entity::{Entity, Kind as EntityKind, SinkKind, check_property};
+use kindling_core::schema::{Column, Meta, Origin, Type};
+use kindling_core::source::{Format, Source};
+use kindling_core::words::unknown;
+
+use super::settings_rules;
+use super::yaml::{Entries, Node};
+use crate::Locked;
+use crate::error::Result;
+
+/// Whether an entry gives a source of its own, and so may declare an entity that no pipe writes.
+pub(super) fn is_source(node: &Node) -> bool {
+    node.pairs().is_ok_and(|pairs| pairs.iter().any(|(key, _)| key.raw().parse::<Format>().is_ok()))
+}
+
+/// Only an entity that `is_new` can be given what the compiler would have checked pipes against.
+pub(super) fn apply(entity: &mut Entity, is_new: bool, node: &Node, all: &[Entity]) -> Result<()> {
+    let mut entries = node.entries()?;
+    if is_new || entity.source().is_some() {
+        for format in Format::NAMED {
+            if let Some(node) = entries.take(format.word()) {
+                // What was said of the old source holds only for one of its kind.
+                let old = entity.source().cloned();
+                let on_malformed = old.as_ref().map(|old| old.on_malformed).unwrap_or_default();
+                let source =
+                    old.filter(|old| old.format == format).unwrap_or(Source { on_malformed, ..Source::new(format) });
+                entity.kind = EntityKind::Source(Box::new(declared_source(source, node)?));
+            }
+        }
+    }
+    if is_new {
+        declare(entity, &mut entries)?;
+    }
+    match &mut entity.kind {
+        EntityKind::Source(source) => {
+            source.on_malformed = entries.read("on_malformed", Node::word)?.unwrap_or(source.on_malformed);
+            apply_source(source, node, &mut entries)?;
+        }
+        EntityKind::Table { path } => {
+            *path = entries.read("path", Node::text)?;
+            entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
+            entity.full_refresh = entries.read("full_refresh", Node::flag)?.or(entity.full_refresh);
+            if let Some(properties) = entries.take("properties") {
+                for (key, _) in properties.pairs()? {
+                    check_property(key.raw()).map_err(|problem| key.error(problem))?;
+                }
+                entity.properties.extend(properties.texts_by_key()?);
+            }
+        }
+        EntityKind::View { cache } => *cache = entries.read("cache", Node::flag)?.unwrap_or(*cache),
+    }
+    entity.name = entries.read("name", Node::text)?.or(entity.name.take());
+    entity.tags.extend(entries.read("tags", Node::texts_by_key)?.unwrap_or_default());
+    for rule in entries.take("validate").map_or(&[][..], Node::items) {
+        settings_rules::apply_to_entity(entity, rule, all)?;
+    }
+    entries.finish()
+}
+
+fn declare(entity: &mut Entity, entries: &mut Entries<'_>) -> Result<()> {
+    entity.description = entries.read("description", Node::text)?;
+    entity.columns = entries.read("columns", columns)?.unwrap_or_default();
+    if entity.is_table() {
+        if entries.read("view", Node::flag)? == Some(true) {
+            entity.kind = EntityKind::View { cache: false };
+            return Ok(());
+        }
+        entity.sink = entries.read("console", Node::flag)?.and_then(|on| on.then_some(SinkKind::Console));
+        entity.partition_columns = entries.read("partition_columns", Node::texts)?.unwrap_or_default();
+        entity.sequence_by = entries.read("sequence_by", Node::text)?;
+    }
+    entity.merge_columns = entries.read("merge_columns", Node::texts)?.unwrap_or_default();
+    Ok(())
+}
+
+/// `csv: path`, or `csv: { path: …, delimiter: … }`.
+fn declared_source(mut source: Source, node: &Node) -> Result<Source> {
+    if let (false, Some(place)) = (node.is_map(), source.format.place()) {
+        source.set(place, &node.texts()?).map_err(|problem| node.error(problem))?;
+        return Ok(source);
+    }
+    let mut entries = node.entries()?;
+    apply_source(&mut source, node, &mut entries)?;
+    entries.finish().map(|()| source)
+}
+
+fn apply_source(source: &mut Source, node: &Node, entries: &mut Entries<'_>) -> Result<()> {
+    let mut given = Vec::new();
+    for key in source.format.keys() {
+        let Some(value) = entries.take(key) else { continue };
+        let texts = match key {
+            "options" => value.texts_by_key()?.into_iter().flat_map(<[String; 2]>::from).collect(),
+            _ => value.texts()?,
+        };
+        source.set(key, &texts).map_err(|problem| value.error(problem))?;
+        crate::source::Options::resolve(&source.options).map_err(|problem| value.error(problem))?;
+        given.push(key);
+    }
+    // A mistyped key is the likelier cause of a missing one, and is told by the caller.
+    if entries.is_empty() { source.check(&given).map_err(|problem| node.error(problem)) } else { Ok(()) }
+}
+
+/// Columns are constants for the compiler's sake. Those of the settings are kept for good, once for each text.
+fn columns(node: &Node) -> Result<&'static [Column]> {
+    static KEPT: LazyLock<Mutex<HashMap<String, &'static [Column]>>> = LazyLock::new(Mutex::default);
+    let key = format!("{node:?}");
+    if let Some(kept) = KEPT.locked().get(&key) {
+        return Ok(kept);
+    }
+    let columns = node.pairs()?.iter().map(|(name, about)| column(name.raw().to_owned().leak(), about));
+    let columns = columns.collect::<Result<Vec<_>>>()?.leak();
+    Ok(KEPT.locked().entry(key).or_insert(columns))
+}
+
+/// `name: Type`, or `name: { type: Type, name: header }`, or the same with `meta`.
+fn column(name: &'static str, about: &Node) -> Result<Column> {
+    let (mut ty, mut origin) = (about, Origin::Named(name));
+    if about.is_map() {
+        let mut entries = about.entries()?;
+        ty = entries.require("type")?;
+        origin = match (entries.read("name", Node::text)?, entries.read("meta", Node::word)?) {
+            (None, None) => origin,
+            (Some(header), None) => Origin::Named(header.leak()),
+            (None, Some(Meta::File)) => Origin::File,
+            (None, Some(meta)) => Origin::Message(meta),
+            _ => return Err(about.error("a column takes either `name` or `meta`")),
+        };
+        entries.finish()?;
+    }
+    let (ty, optional) = column_type(&ty.raw().replace(' ', "")).map_err(|problem| ty.error(problem))?;
+    Ok(Column { name, ty, optional, origin })
+}
+
+/// A field's type as Rust spells it, and whether it is an `Option`.
+fn column_type(text: &str) -> Result<(Type, bool), String> {
+    const PLAIN: [(&str, Type); 11] = [
+        ("bool", Type::Bool),
+        ("i8", Type::Int(8)),
+        ("i16", Type::Int(16)),
+        ("i32", Type::Int(32)),
+        ("i64", Type::Int(64)),
+        ("f32", Type::Float(32)),
+        ("f64", Type::Float(64)),
+        ("String", Type::Text),
+        ("Vec<u8>", Type::Binary),
+        ("Date", Type::Date),
+        ("Timestamp", Type::Timestamp),
+    ];
+    let within = |outer: &str| text.strip_prefix(outer)?.strip_prefix('<')?.strip_suffix('>');
+    let digits = within("Decimal")
+        .and_then(|both| both.split_once(','))
+        .and_then(|(all, scale)| all.parse().ok().zip(scale.parse().ok()));
+    let ty = match (PLAIN.iter().find(|(name, _)| *name == text), within("Option"), within("Vec"), digits) {
+        (Some((_, ty)), ..) => *ty,
+        (_, Some(inner), ..) => return column_type(inner).map(|(ty, _)| (ty, true)),
+        (_, _, Some(item), _) => {
+            column_type(item).map(|(item, optional)| Type::List { item: Box::leak(Box::new(item)), optional })?
+        }
+        (.., Some((precision, scale))) => Type::Decimal(precision, scale),
+        _ => {
+            return Err(unknown(
+                "type",
+                text,
+                PLAIN.map(|(name, _)| name).into_iter().chain(["\"Decimal<P, S>\"", "Vec<T>", "Option<T>"]),
+            ));
+        }
+    };
+    kindling_core::wiring::field(ty).map_or(Ok((ty, false)), |mistake| Err(mistake.text().to_owned()))
+}
