@@ -27,8 +27,8 @@ KINDS = ["view", "click", "buy"]
 class Topic:
     """A topic on librdkafka's mock cluster, which speaks Kafka's protocol over TCP from a thread of this process."""
 
-    def __init__(self, folder: Path, program: Path, topics: int, **options: int) -> None:
-        self.producer = Producer({"test.mock.num.brokers": 1, "linger.ms": 5, "queue.buffering.max.messages": 0})
+    def __init__(self, folder: Path, program: Path, topics: int, linger: int, **options: int) -> None:
+        self.producer = Producer({"test.mock.num.brokers": 1, "linger.ms": linger, "queue.buffering.max.messages": 0})
         [broker] = self.producer.list_topics(timeout=10).brokers.values()
         # Each topic that it makes has four partitions.
         self.names = [f"events{n}" for n in range(topics)]
@@ -77,7 +77,7 @@ class Topic:
 
 
 def throughput(folder: Path, program: Path) -> None:
-    topic, costs = Topic(folder, program, PARTITIONS // 4), []
+    topic, costs = Topic(folder, program, PARTITIONS // 4, linger=500), []
     topic.send(BACKLOG)
     topic.producer.flush()
     for _ in range(3):
@@ -88,13 +88,14 @@ def throughput(folder: Path, program: Path) -> None:
 
 
 def latency(folder: Path, program: Path) -> None:
-    topic = Topic(folder, program, 1)
+    topic = Topic(folder, program, 1, linger=5)
     with topic.streaming("continuous"):
         time.sleep(2)
         began = time.monotonic()
         while (elapsed := time.monotonic() - began) < 30:
             topic.send(int(elapsed * RATE) - topic.sent)
             time.sleep(0.001)
+        topic.producer.flush()
         time.sleep(2)
     topic.verify()
     waits = pl.concat(at * 1e3 - pl.read_parquet(files)["sent"] / 1e3 for at, files in topic.commits())
@@ -103,7 +104,7 @@ def latency(folder: Path, program: Path) -> None:
 
 def endurance(folder: Path, program: Path) -> None:
     """Batches of 500 messages, one after another. Each figure is a mean over the 100 batches around its number."""
-    topic, memory = Topic(folder, program, PARTITIONS // 4, max_rows_per_batch=500), []
+    topic, memory = Topic(folder, program, PARTITIONS // 4, linger=500, max_rows_per_batch=500), []
     topic.send(5_100 * 500)
     topic.producer.flush()
     with topic.streaming("available-now") as stream:

@@ -19,6 +19,14 @@ struct RawClicks {
     page: String,
     seconds: i32,
     at: Timestamp,
+    #[column(meta = headers)]
+    headers: Vec<Header>,
+}
+
+#[derive(Record)]
+struct Header {
+    key: String,
+    value: Option<String>,
 }
 
 /// Every click that a person could have made.

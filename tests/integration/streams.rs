@@ -360,11 +360,17 @@ async fn status_tells_another_process_how_a_stream_is_doing() {
     for (signal, exit, code, state) in [("-KILL", None, 1, "failed"), ("-TERM", Some(0), 0, "completed")] {
         let quiet = std::process::Stdio::null;
         let mut stream = example("clickstream", &lake).arg("stream").stdout(quiet()).stderr(quiet()).spawn().unwrap();
-        eventually("active", async || status().json()[0]["state"] == "active" && status().json()[0]["batches"].as_u64() > Some(0)).await;
+        eventually("active", async || {
+            status().json()[0]["state"] == "active" && status().json()[0]["batches"].as_u64() > Some(0)
+        })
+        .await;
         let second = run("clickstream", &lake, &["stream"]);
         assert!(second.code == 1 && second.err.contains(&format!("process {}", stream.id())), "{}", second.err);
         std::process::Command::new("kill").args([signal, &stream.id().to_string()]).status().unwrap();
-        assert_eq!((stream.wait().unwrap().code(), status().code, &status().json()[0]["state"]), (exit, code, &state.into()));
+        assert_eq!(
+            (stream.wait().unwrap().code(), status().code, &status().json()[0]["state"]),
+            (exit, code, &state.into())
+        );
     }
     let query = "select count(*) = count(distinct id) and count(*) = max(id) + 1 as once
                  from (select id from silver.clicks union all select id from quarantine.silver_clicks.raw_clicks)";
@@ -379,6 +385,7 @@ fn the_connectors_example_tails_a_log_into_a_folder() {
         lake.put("app.log", log);
         assert!(crate::cli::example("connectors", &lake).current_dir(lake.path("")).output().unwrap().status.success());
     }
-    let alerts = lake.files("alerts").into_iter().map(|file| std::fs::read_to_string(lake.path("alerts").join(file)).unwrap());
+    let alerts =
+        lake.files("alerts").into_iter().map(|file| std::fs::read_to_string(lake.path("alerts").join(file)).unwrap());
     assert_eq!(alerts.collect::<Vec<_>>(), ["{\"message\":\"one\"}\n", "{\"message\":\"two\"}\n"]);
 }

@@ -188,7 +188,17 @@ def test_kinesis_survives_twenty_kills_and_a_split(lake, kinesis):
     survives_twenty_kills(lake, kinesis.send, midway=lambda: kinesis.split(0))
 
 
-def test_keys_headers_and_tombstones(lake, kafka):
+def test_headers(lake, kafka):
+    kafka.create("clicks")
+    kafka.producer.produce("clicks", click(1), headers=[("a", b"1"), ("a", None)])
+    kafka.producer.produce("clicks", click(2), headers=[("a", b"\xff")])
+    kafka.send([3])
+    lake.reads(kafka={"brokers": kafka.brokers, "topic": "clicks"})
+    assert lake.run()["rows_quarantined"] == 1
+    assert lake.table()["headers"].to_list() == [[{"key": "a", "value": "1"}, {"key": "a", "value": None}], []]
+
+
+def test_keys_offsets_and_tombstones(lake, kafka):
     kafka.create("t", 2)
     metas = {"key": "Option<String>", "topic": "String", "partition": "i32", "offset": "i64", "timestamp": "Timestamp"}
     columns = {"value": "String"} | {meta: {"type": kind, "meta": meta} for meta, kind in metas.items()}
@@ -203,7 +213,7 @@ def test_keys_headers_and_tombstones(lake, kafka):
         (1, b"\xff", "x"),
         (1, None, ""),
     ]:
-        kafka.producer.produce("t", value, key, partition, timestamp=1000, headers={"a": b"1", "b": None})
+        kafka.producer.produce("t", value, key, partition, timestamp=1000)
         kafka.producer.flush()
     lake.run("take")
     moment = datetime.fromtimestamp(1, UTC)

@@ -119,6 +119,7 @@ impl Table {
         marks.extend(mark.iter().map(|mark| (mark.app_id.clone(), Some(mark.version))));
         let properties = CommitProperties::default()
             .with_max_retries(0)
+            .with_create_checkpoint(false)
             // Clean-up lists the whole log, so it is left to `maintain`.
             .with_cleanup_expired_logs(Some(false))
             .with_application_transactions(mark.into_iter().collect());
@@ -126,7 +127,9 @@ impl Table {
         match CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation).await {
             Ok(done) => {
                 let (state, marks) = (Some(Arc::new(done.snapshot)), Arc::new(Mutex::new(marks)));
-                Ok(self.tables.keep(Self { state, marks, ..self.clone() }))
+                let table = self.tables.keep(Self { state, marks, ..self.clone() });
+                self.tables.checkpoint(&table);
+                Ok(table)
             }
             Err(
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }

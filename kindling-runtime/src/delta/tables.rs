@@ -7,7 +7,9 @@ use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectMeta, ObjectStoreExt};
 use deltalake::DeltaTableBuilder;
 use deltalake::logstore::LogStoreRef;
+use deltalake::table::config::TablePropertiesExt;
 use deltalake::table::state::DeltaTableState;
+use tokio_util::task::TaskTracker;
 
 use super::{Marks, Table};
 use crate::Locked;
@@ -18,12 +20,16 @@ use crate::storage::{self, Store};
 #[derive(Clone)]
 pub(crate) struct Tables {
     pub(crate) store: Store,
-    known: Arc<Mutex<HashMap<Path, (LogStoreRef, Arc<DeltaTableState>, Marks)>>>,
+    known: Arc<Mutex<HashMap<Path, Snapshot>>>,
+    /// The checkpoints that are being written.
+    checkpoints: TaskTracker,
 }
+
+type Snapshot = (LogStoreRef, Arc<DeltaTableState>, Marks);
 
 impl Tables {
     pub(crate) fn new(store: Store) -> Self {
-        Self { store, known: Arc::default() }
+        Self { store, known: Arc::default(), checkpoints: TaskTracker::new() }
     }
 
     /// The place of a table, with no look at whether there is one.
@@ -72,6 +78,28 @@ impl Tables {
         }
         drop(known);
         table
+    }
+
+    /// Starts a checkpoint if the commit that made `table` is due one. It takes as long as ten small
+    /// batches, and none needs to wait for it. If it fails, readers replay more of the log until the next.
+    pub(super) fn checkpoint(&self, table: &Table) {
+        let is_due = |state: &DeltaTableState| {
+            (state.version() + 1).is_multiple_of(state.table_config().checkpoint_interval().get())
+        };
+        if table.state().is_some_and(is_due) {
+            let (handle, name) = (table.handle(), table.to_string());
+            self.checkpoints.spawn(async move {
+                if let Err(error) = deltalake::checkpoints::create_checkpoint(&handle, None).await {
+                    tracing::warn!("cannot write a checkpoint of {name}: {}", crate::Error::from(error));
+                }
+            });
+        }
+    }
+
+    /// Waits for the checkpoints that have been started.
+    pub(crate) async fn settle(&self) {
+        self.checkpoints.close();
+        self.checkpoints.wait().await;
     }
 
     async fn commit_file(&self, root: &Path, version: u64) -> Result<Option<ObjectMeta>> {

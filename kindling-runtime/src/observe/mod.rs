@@ -82,7 +82,9 @@ impl Recorders {
 /// The runs that have ended and are not written yet, each with its start. A `validate` has no
 /// start, and is not recorded.
 #[derive(Default)]
-struct Ended(Mutex<(Option<DateTime<Utc>>, Vec<(Report, DateTime<Utc>)>)>);
+struct Ended(Mutex<(Option<DateTime<Utc>>, Vec<Dated>)>);
+
+type Dated = (Report, DateTime<Utc>);
 
 impl Ended {
     fn hear(&self, signal: &Signal) {
@@ -101,7 +103,7 @@ impl Ended {
         ended.push((report.clone(), since));
     }
 
-    fn take(&self) -> Vec<(Report, DateTime<Utc>)> {
+    fn take(&self) -> Vec<Dated> {
         std::mem::take(&mut self.0.locked().1)
     }
 }

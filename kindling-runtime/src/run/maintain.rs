@@ -96,6 +96,7 @@ impl RunState {
                 done.extend(self.maintain_tables(vec![(table, &[])], None, &readers, &how).await?);
             }
         }
+        self.tables.settle().await;
         Ok(done)
     }
 

@@ -231,6 +231,7 @@ impl RunState {
     async fn finish(&self, mut report: Report) -> Report {
         self.signals.send(Signal::AfterRun(report.clone()));
         report.warnings.extend(self.recorders.flush().await);
+        self.tables.settle().await;
         report.warnings.extend(self.signals.notes.take());
         report
     }

@@ -18,11 +18,17 @@ use crate::error::Result;
 ///
 /// [`Pipeline::read_from`](crate::Pipeline::read_from) puts it in the place of a broker.
 #[derive(Debug, Clone, Default)]
-pub struct MemorySource(Arc<Mutex<Vec<(Vec<u8>, i64)>>>);
+pub struct MemorySource(Arc<Mutex<Vec<Sent>>>);
+
+/// A message, and when it was sent.
+type Sent = (Vec<u8>, i64);
 
 /// Keeps each batch that it is given, once. Its clones share them.
 #[derive(Debug, Clone, Default)]
-pub struct MemorySink(Arc<Mutex<Vec<(String, Vec<RecordBatch>)>>>);
+pub struct MemorySink(Arc<Mutex<Vec<Taken>>>);
+
+/// A batch's id, and its rows.
+type Taken = (String, Vec<RecordBatch>);
 
 impl MemorySource {
     /// Adds messages, all at one moment. Each is decoded as its entity says: by default, as JSON.

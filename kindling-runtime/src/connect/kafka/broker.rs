@@ -80,8 +80,8 @@ impl Broker {
 
     /// The error for a broker that did not answer. It takes messages off the queue, so the client is spent.
     pub(super) fn lost(&self, error: KafkaError) -> Error {
-        // The reasons arrive as events.
-        (0..16).for_each(|_| _ = self.consumer().poll(Duration::ZERO));
+        // The reasons arrive as events, behind the log's lines, which only a poll that may wait gets past.
+        (0..4).for_each(|_| _ = self.consumer().poll(Duration::from_millis(10)));
         let reason = self.consumer().context().0.locked().take().unwrap_or_else(|| error.to_string());
         Kind::Unreachable.error(format!("cannot read from Kafka at {}: {reason}", self.address))
     }

@@ -20,6 +20,8 @@ use crate::error::{Error, Result};
 
 /// How often the broker is asked for new partitions, which also shows that it is there.
 const REFRESH: Duration = Duration::from_secs(5);
+/// How old the ends behind a lag may be. Asking waits behind a fetch, so it is not done for each batch.
+const STALE: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(20);
 /// How long a first batch waits for more, once it has reached the ends that the broker gave.
 const GRACE: Duration = Duration::from_millis(300);
@@ -37,6 +39,8 @@ pub(super) struct Session {
     refreshed: Instant,
     /// The ends that catching up must reach, and the moment that they were asked for.
     target: (Offsets, Option<SystemTime>),
+    /// The last ends that are known, for the lag, and when they were asked for.
+    ends: (Offsets, Instant),
     warnings: Vec<String>,
 }
 
@@ -50,6 +54,7 @@ impl Session {
             assigned: Vec::new(),
             refreshed: Instant::now(),
             target: Default::default(),
+            ends: (Offsets::new(), Instant::now()),
             warnings: Vec::new(),
             source,
         };
@@ -105,6 +110,7 @@ impl Session {
         }
         let grace = if self.target.1.is_none() { self.aim(wanted).map(|()| GRACE)? } else { Duration::ZERO };
         let (mut messages, mut taken, mut quiet_since) = (Messages::default(), (0, 0), None);
+        let mut reached = None;
         while messages.room(wanted.max_rows) > 0 {
             let trouble = match self.broker.consumer().poll(if quiet_since.is_some() { POLL } else { Duration::ZERO }) {
                 Some(Ok(message)) => {
@@ -124,7 +130,11 @@ impl Session {
             }
             self.pass_markers()?;
             let is_behind = self.distance(&self.target.0) > 0;
-            if quiet_since.get_or_insert_with(Instant::now).elapsed() >= if is_behind { PATIENCE } else { grace } {
+            let quiet = quiet_since.get_or_insert_with(Instant::now).elapsed();
+            // The grace does not begin anew with each message, or a steady trickle would never be committed.
+            let is_over =
+                if is_behind { quiet >= PATIENCE } else { reached.get_or_insert_with(Instant::now).elapsed() >= grace };
+            if is_over {
                 if is_behind {
                     self.refresh(Offset::Beginning)?;
                     self.target.0.clear();
@@ -132,17 +142,24 @@ impl Session {
                 return self.fetched(messages).map(|fetched| fetched.lag(0));
             }
         }
-        let ends = self.broker.edge(&self.assigned, Offset::End)?;
-        let lag = self.distance(&ends);
         if self.target.1 != Some(wanted.as_of) {
-            self.target = (ends, Some(wanted.as_of));
+            self.aim(wanted)?;
+        } else if self.ends.1.elapsed() > STALE {
+            self.ask_ends()?;
         }
+        let lag = self.distance(&self.ends.0);
         let more = self.distance(&self.target.0) > 0;
         self.fetched(messages).map(|fetched| fetched.more(more).lag(lag))
     }
 
     fn aim(&mut self, wanted: &Wanted) -> Result<()> {
-        self.target = (self.broker.edge(&self.assigned, Offset::End)?, Some(wanted.as_of));
+        self.ask_ends()?;
+        self.target = (self.ends.0.clone(), Some(wanted.as_of));
+        Ok(())
+    }
+
+    fn ask_ends(&mut self) -> Result<()> {
+        self.ends = (self.broker.edge(&self.assigned, Offset::End)?, Instant::now());
         Ok(())
     }
 
@@ -150,7 +167,8 @@ impl Session {
         match error.rdkafka_error_code() {
             Some(RDKafkaErrorCode::AutoOffsetReset) => {
                 let assigned = self.assigned.clone();
-                self.broker.consumer().unassign().map_err(Error::other)?;
+                // The old client's positions and queue are of the offsets that are being left.
+                self.broker = Broker::new(&self.source)?;
                 self.skip_lost(&assigned, true)?;
                 self.target.0.clear();
                 self.assign(&assigned)

@@ -171,7 +171,11 @@ impl Session {
         // A page may be empty, or short, with more behind it.
         let as_of = DateTime::<Utc>::from(self.caught_up.1).timestamp_millis();
         let has_passed = records.last().and_then(arrival).is_some_and(|arrived| arrived > as_of);
-        if has_passed || (records.is_empty() && behind.unwrap_or(0) <= Utc::now().timestamp_millis() - as_of) {
+        let is_at_tip = records.is_empty() && behind.unwrap_or(0) <= Utc::now().timestamp_millis() - as_of;
+        // A closed shard is read until it says that it has ended, since its children wait for that.
+        let is_closed =
+            |known: &Shard| known.sequence_number_range().is_some_and(|range| range.ending_sequence_number.is_some());
+        if has_passed || (is_at_tip && !self.shards.iter().any(|known| known.shard_id == shard && is_closed(known))) {
             self.caught_up.0.insert(shard.to_owned());
         }
         let place = self.cursor.shards.entry(shard.to_owned()).or_default();
