@@ -163,6 +163,46 @@ case!(an_aggregate_of_messages_is_kept_up_to_date_and_handed_to_a_sink {
     sink.assert_rows("k, n \n a, 1 \n b, 2 \n a, 8");
 });
 
+case!(a_held_row_is_judged_once_and_kept_while_its_group_is_open {
+    #[entity(id = "raw.a", csv = "a")] struct RawA { k: i64 }
+    #[entity(id = "raw.m", rate)] struct RawM { k: i64, at: Timestamp }
+    #[entity(id = "out.days", merge_columns = day)] struct OutDays;
+    #[pipe(output = OutDays, incremental, watermark(at, delay = "0s"))]
+    #[validate(references(k, RawA::k), on_fail = quarantine)]
+    fn days(raw_m: DataFrame) -> Result<DataFrame> {
+        sql!("select cast(date_bin(interval '1 hour', at) as date) as day, sum(k) as k from {raw_m} group by 1")
+    }
+} async |lake| {
+    let source = MemorySource::default();
+    // The key 10 becomes known too late, and 1 is no longer known once it has passed.
+    for (known, keys, hour) in [("1", [1, 10], 1), ("10\n100", [100, 100], 3), ("10\n100", [100, 100], 5)] {
+        lake.put("a/keys.csv", format!("k\n{known}\n"));
+        source.send(keys.map(|k| format!(r#"{{"k": {k}, "at": "2024-03-01 0{hour}:00:00"}}"#)));
+        succeeded(fed(&lake, &source).run(Run::all()).await.unwrap());
+    }
+    assert_eq!((lake.stored("out/days", "k").await.as_str(), lake.open_rows("days", &["k"]).await.as_str()), ("401", "10"));
+});
+
+case!(files_that_change_are_not_counted_twice_nor_taken_for_lost {
+    #[entity(id = "raw.a", csv(path = "a", max_files_per_batch = 1))] struct RawA { k: i64, at: Timestamp }
+    #[entity(id = "out.held", merge_columns = k)] struct OutHeld;
+    #[entity(id = "out.plain", merge_columns = k)] struct OutPlain;
+    #[pipe(output = OutHeld, incremental, on_change = ignore, watermark(at, delay = "1h"))]
+    fn held(raw_a: DataFrame) -> Result<DataFrame> { sql!("select k, count(*) as n from {raw_a} group by k") }
+    #[pipe(output = OutPlain, incremental)]
+    fn plain(raw_a: DataFrame) -> Result<DataFrame> { sql!("select k, count(*) as n from {raw_a} group by k") }
+} async |lake| {
+    let rows = |count| csv("k,at", 0..count, |_| "1,2024-03-01".into());
+    [("1", rows(1)), ("3", String::new())].iter().for_each(|(name, text)| lake.put(&format!("a/{name}.csv"), text));
+    lake.run().await;
+    ["2", "3"].iter().for_each(|name| lake.put(&format!("a/{name}.csv"), rows(1)));
+    lake.run().await;
+    assert_eq!(lake.stored("out/plain", "n").await, "3");
+    lake.put("a/1.csv", rows(2));
+    assert_has(failure(&lake.try_run(Run::select("held")).await), &["would be counted again"]);
+    assert_eq!(lake.stored("out/held", "n").await, "3");
+});
+
 /// Fails while it is down, and notes the id of each batch that it is offered.
 #[derive(Clone, Default)]
 struct Flaky {
@@ -327,7 +367,7 @@ pipes:
         ("[raw.a]", "[raw.a, raw.names]", "takes 1 input"),
         ("  silver.a: {", "  silver.aa: {", "did you mean `silver.a`"),
         ("output: gold.a", "output: silver.a", "writes `silver.a` too"),
-        ("output: gold.a", "output: raw.a", "is a source"),
+        ("output: gold.a", "output: raw.names", "is a source"),
         ("[raw.a]", "[gold.a]", "wait for each other"),
         ("incremental: true,", "", "say which write"),
         ("n: i64", "n: int", "unknown type `int`"),

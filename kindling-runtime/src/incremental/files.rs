@@ -123,7 +123,8 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
 /// The rows of all `files`, or of only those that have been read.
 pub(super) async fn whole(intake: &Intake<'_>, files: &[SourceFile], only_read: bool) -> Result<DataFrame> {
     let lists = Lists::load(intake.output).await?;
-    if let Some(gone) = gone(lists.keys(), files) {
+    // An empty file gave no rows, and once it is filled it may wait for a later batch.
+    if let Some(gone) = gone(lists.keys().filter(|key| lists.get(key).is_some_and(|seen| seen.size > 0)), files) {
         return Err(Kind::Refused.error(format!(
             "{}: {gone}, so the groups that the new rows touch cannot be computed again; bring them back, or append the files to a table and read that",
             intake.entity.id

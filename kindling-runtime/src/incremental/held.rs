@@ -1,9 +1,12 @@
 //! The input rows that a grouping will need again, where its input cannot give them.
 //!
 //! Messages are gone once they are read, and a table does not know which of its rows came late. So
-//! those that came in time are kept in files, which the cursor lists, until their window closes.
+//! those that passed are kept in files, which the cursor lists, until their window closes. They are
+//! kept as they left the input's last gate, and are not judged again: a rule may say otherwise later.
 
-use datafusion::prelude::{DataFrame, Expr, ident, lit, not};
+use std::sync::Arc;
+
+use datafusion::prelude::{DataFrame, Expr, ident, lit};
 use deltalake::kernel::Add;
 
 use super::watermark::{self, Window};
@@ -14,6 +17,7 @@ use crate::delta::stats::Stats;
 use crate::engine::frames;
 use crate::error::{Kind, Result};
 use crate::rules::table::micros;
+use crate::rules::{Docket, Gate};
 use crate::types;
 use crate::write::{Litter, Stage};
 
@@ -24,16 +28,21 @@ const CROWD: (usize, i64) = (16, 4 << 20);
 pub(crate) struct Holding {
     stage: Stage,
     earlier: Held,
-    /// The batch's rows that are not late.
-    pub(super) on_time: DataFrame,
-    /// Replayed rows have been held since they first came.
-    is_replay: bool,
+    /// The batch's rows that passed, and the last gate that they did, if there is any.
+    pub(super) passed: DataFrame,
+    pub(super) gate: Option<Arc<Gate>>,
     /// With the column of the time.
     window: Option<(Window, String)>,
 }
 
 impl Holding {
-    pub(super) fn new(intake: &Intake<'_>, batch: &Batch, window: Option<Window>, litter: &Litter) -> Result<Self> {
+    pub(super) fn new(
+        intake: &Intake<'_>,
+        batch: &Batch,
+        window: Option<Window>,
+        docket: &Docket,
+        litter: &Litter,
+    ) -> Result<Self> {
         let earlier = match intake.cursor().filter(|_| !intake.refresh).map(|cursor| cursor.held.clone()) {
             None => Held::default(),
             Some(Some(held)) => held,
@@ -43,18 +52,19 @@ impl Holding {
             }
         };
         let watermark = intake.incremental.watermark.as_ref();
-        let late = watermark.map_or(lit(false), |watermark| watermark::lateness(watermark, intake.watermark()));
-        let schema = types::storable_schema(batch.rows.schema().fields())?;
+        let (gate, passed) = docket.last_on_new_rows().unzip();
+        let passed = passed.unwrap_or_else(|| batch.rows.clone());
+        let schema = types::storable_schema(passed.schema().fields())?;
         let table = &intake.output.table;
         Ok(Self {
-            on_time: frames::arrange(batch.rows.clone().filter(not(late))?, schema.fields())?,
+            passed: frames::arrange(passed, schema.fields())?,
+            gate,
             stage: Stage {
                 table: table.tables.place(&manifest::held_folder(table)?)?,
                 layout: Layout { schema, partition_columns: Vec::new() },
                 session: intake.sources.session.clone(),
                 litter: litter.clone(),
             },
-            is_replay: batch.replayed.is_some(),
             window: window.zip(watermark.map(|watermark| watermark.column.clone())),
             earlier,
         })
@@ -62,8 +72,7 @@ impl Holding {
 
     /// The rows of `files` and of the batch, without those of windows before `closed`.
     async fn with_new(&self, files: &[Add], closed: Option<i64>) -> Result<DataFrame> {
-        let held = self.stage.scan(files).await?;
-        let rows = if self.is_replay { held } else { held.union(self.on_time.clone())? };
+        let rows = self.stage.scan(files).await?.union(self.passed.clone())?;
         Ok(self
             .time()
             .zip(closed)

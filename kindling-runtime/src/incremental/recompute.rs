@@ -19,7 +19,7 @@ use crate::engine::spool::Spool;
 use crate::engine::{frames, internal};
 use crate::error::{Kind, Result};
 use crate::rules::Docket;
-use crate::rules::node::silenced;
+use crate::rules::node::{is_gate, silenced};
 use crate::write::{Litter, Stale};
 
 /// A plan that is known to be fit for new rows.
@@ -81,19 +81,28 @@ pub(crate) fn check(result: &DataFrame, output: &Entity, incremental: &Increment
 
 impl Checked {
     /// What must be held for the pipe, if it computes groups again and its input cannot give their rows.
-    pub(crate) fn holding(&self, intake: &Intake<'_>, batch: &Batch, litter: &Litter) -> Result<Option<Holding>> {
+    pub(crate) fn holding(
+        &self,
+        intake: &Intake<'_>,
+        batch: &Batch,
+        docket: &Docket,
+        litter: &Litter,
+    ) -> Result<Option<Holding>> {
         let has_watermark = intake.incremental.watermark.is_some();
         let is_spent = has_watermark || intake.is_log();
         let regroups = self.flow.grouped.is_some() || intake.write == Write::ReplacePartitions;
         if is_spent && batch.deleted.is_some() && (regroups || self.same_key(intake).is_none()) {
             intake.rewritten("rows were updated or deleted after they were read")?;
         }
+        if let Some(what) = batch.rewritten.as_ref().filter(|_| is_spent && regroups) {
+            return Err(intake.gap(&format!("{what}, and its earlier rows would be counted again"), ""));
+        }
         if regroups && has_watermark && batch.replayed.is_some() {
             return Err(Kind::Refused.error(
                 "its watermark has moved on, and closed groups cannot take rows in; rebuild it with `--full-refresh`",
             ));
         }
-        (is_spent && regroups).then(|| Holding::new(intake, batch, self.window.clone(), litter)).transpose()
+        (is_spent && regroups).then(|| Holding::new(intake, batch, self.window.clone(), docket, litter)).transpose()
     }
 
     /// The rows to write for `batch`, and the stored rows that they supersede.
@@ -110,7 +119,10 @@ impl Checked {
             (&self.flow.grouped, holding, &intake.incremental.watermark, intake.write)
         {
             let watermark = watermark::advance(watermark, intake.watermark(), docket.mark().await?.as_ref())?;
-            return Ok((replace(result, cut, over(cut, holding.closing(watermark).await?, batch)?)?, None));
+            return Ok((
+                replace(result, cut, over(cut, holding.closing(watermark).await?, batch, Some(holding))?)?,
+                None,
+            ));
         }
         if batch.everything {
             return Ok((result, None));
@@ -162,13 +174,13 @@ impl Checked {
             self.flow.key_of(column).filter(|_| self.flow.grouped.is_some()).cloned().unwrap_or_else(|| ident(column))
         };
         let with_keys = |rows: DataFrame| {
-            let rows = DataFrame::new(state.clone(), over(&cut, rows, batch)?);
+            let rows = DataFrame::new(state.clone(), over(&cut, rows, batch, holding)?);
             frames::with_columns(rows, names.iter().cloned().zip(self.columns.iter().map(key)).collect())
         };
 
         // Old and new forms go through apart, or a `unique` rule would take them for repeats.
         let mut touched = frames::project(
-            with_keys(holding.map_or(&batch.rows, |holding| &holding.on_time).clone())?,
+            with_keys(holding.map_or(&batch.rows, |holding| &holding.passed).clone())?,
             frames::idents(&names),
         )?;
         if let (Some(deleted), None) = (&batch.deleted, holding) {
@@ -206,7 +218,24 @@ fn replace(result: DataFrame, cut: &LogicalPlan, rows: LogicalPlan) -> Result<Da
 
 /// `plan` with `rows` in place of the new rows. Its rules still remove rows, but count none:
 /// they judge the new rows, and those only. Nor is any of `rows` late, however old.
-fn over(plan: &LogicalPlan, rows: DataFrame, batch: &Batch) -> Result<LogicalPlan> {
+///
+/// Rows that are held have been judged, and take the place of their gate instead.
+fn over(plan: &LogicalPlan, rows: DataFrame, batch: &Batch, holding: Option<&Holding>) -> Result<LogicalPlan> {
+    if let Some(gate) = holding.and_then(|holding| holding.gate.as_ref()) {
+        let judged = |node: LogicalPlan| {
+            if !is_gate(&node, gate) {
+                return Ok(Transformed::no(node));
+            }
+            let columns = node
+                .schema()
+                .columns()
+                .into_iter()
+                .map(|column| ident(&column.name).alias_qualified(column.relation, column.name));
+            let rows = frames::project(frames::arrange(rows.clone(), node.schema().fields())?, columns.collect())?;
+            Ok(Transformed::yes(rows.into_unoptimized_plan()))
+        };
+        return Ok(plan.clone().transform_up(judged)?.data);
+    }
     let rows = marked(frames::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
     let on_time =
         |expr| Ok(if watermark::is_lateness(&expr) { Transformed::yes(lit(false)) } else { Transformed::no(expr) });

@@ -26,7 +26,7 @@ pub(super) fn instant(micros: i64) -> Expr {
 }
 
 /// True for a row behind the `stored` watermark, and for one with no time, which no window would take.
-pub(super) fn lateness(watermark: &Watermark, stored: Option<i64>) -> Expr {
+fn lateness(watermark: &Watermark, stored: Option<i64>) -> Expr {
     let time = ident(&watermark.column);
     stored.into_iter().fold(time.clone().is_null(), |late, stored| late.or(time.clone().lt(instant(stored))))
 }
@@ -60,7 +60,11 @@ impl Window {
     /// `key` is over the rows of `grouped`.
     pub(super) fn of(key: &Expr, grouped: &LogicalPlan, watermark: &Watermark) -> Option<Self> {
         fn uncast(expr: &Expr) -> &Expr {
-            if let Expr::Cast(cast) = expr { uncast(&cast.expr) } else { expr }
+            // A cast to anything else, such as a date, may join several windows into one group.
+            match expr {
+                Expr::Cast(cast) if matches!(cast.field.data_type(), DataType::Timestamp(..)) => uncast(&cast.expr),
+                _ => expr,
+            }
         }
         let key = over_new_rows(key.clone(), grouped)?;
         let Expr::ScalarFunction(call) = uncast(&key) else { return None };

@@ -203,6 +203,12 @@ impl Docket {
         row::tagged(leaving, &gate.groups)
     }
 
+    /// The last gate on an incremental pipe's new rows, and the rows that leave it.
+    pub(crate) fn last_on_new_rows(&self) -> Option<(Arc<Gate>, DataFrame)> {
+        let case = self.cases().into_iter().rfind(|case| matches!(case.extent, Extent::New(_)))?;
+        Some((case.gate.clone(), case.leaving.clone()))
+    }
+
     /// The greatest passing value in the column that a gate watches for a mark. That gate is drained first.
     pub(crate) async fn mark(&self) -> Result<Option<datafusion::common::ScalarValue>> {
         let Some(case) = self.cases().into_iter().find(|case| case.gate.watch.mark.is_some()) else { return Ok(None) };

@@ -40,6 +40,12 @@ pub(crate) fn silenced(plan: &LogicalPlan) -> Option<LogicalPlan> {
     Some(GateNode { counted: false, ..node.clone() }.into_plan())
 }
 
+/// Whether `plan` is a copy of `gate`.
+pub(crate) fn is_gate(plan: &LogicalPlan, gate: &Arc<Gate>) -> bool {
+    let LogicalPlan::Extension(extension) = plan else { return false };
+    extension.node.as_any().downcast_ref::<GateNode>().is_some_and(|node| Arc::ptr_eq(&node.gate, gate))
+}
+
 #[derive(Clone)]
 struct GateNode {
     input: LogicalPlan,

@@ -92,7 +92,7 @@ impl Attempt<'_> {
             rejudged.insert(case.entity.parameter(), None);
         }
         let checked = recompute::check(&result, self.entity, intake.incremental, self.write)?;
-        let holding = checked.holding(intake, &batch, &self.litter)?;
+        let holding = checked.holding(intake, &batch, &reader.scope.docket, &self.litter)?;
         let (rows, stale) =
             checked.apply(result, intake, &batch, self.entity, (holding.as_ref(), &reader.scope.docket)).await?;
         Ok(Some(Work { rows, stale, batch: Some(batch), holding, fingerprint, rejudged }))

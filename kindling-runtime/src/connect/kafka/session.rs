@@ -93,7 +93,9 @@ impl Session {
                 let what = match ends.get(&topic).and_then(|ends| ends.get(&partition)) {
                     _ if *next < first => format!("offsets {next} to {} were deleted before they were read", first - 1),
                     Some(&end) if *next > end => {
-                        format!("it ends at offset {end}, but was read up to {next}, so it was made anew or cut back")
+                        format!(
+                            "it ends at offset {end}, but was read up to {next}, so it was made anew or cut back, and reading it from its start may repeat rows"
+                        )
                     }
                     _ => continue,
                 };

@@ -27,7 +27,11 @@ const STEP: i64 = 600;
 pub(super) struct Session {
     service: Service,
     pub(super) cursor: Cursor,
+    /// How long the stream keeps records, in seconds.
+    retention: i64,
     shards: Vec<Shard>,
+    /// For each shard, the second in which the last record that was read arrived.
+    reached: BTreeMap<String, i64>,
     /// For each shard, its iterator, and when it was last asked.
     iterators: BTreeMap<String, (Option<String>, Instant)>,
     /// The shards that have given all that they had at that moment.
@@ -47,18 +51,19 @@ impl Session {
                     format!("the stream `{}` is not the `{}` that was read until now", source.path, cursor.stream.0);
                 data_loss(source, what, &mut warnings).map(|()| fresh)?
             }
-            // Kinesis goes on from its oldest record without a word, so only the time can tell.
-            Some(cursor) if cursor.complete_to.is_some_and(|read| now.timestamp() - read > retention) => {
-                let what = format!(
-                    "the stream keeps records for {} hours, and was last read to its end longer ago",
-                    retention / 3600
-                );
-                data_loss(source, what, &mut warnings).map(|()| Cursor { complete_to: None, ..cursor })?
-            }
             Some(cursor) => cursor,
         };
         let caught_up = (BTreeSet::new(), SystemTime::UNIX_EPOCH);
-        let mut session = Self { service, cursor, shards: Vec::new(), iterators: BTreeMap::new(), caught_up, warnings };
+        let mut session = Self {
+            service,
+            cursor,
+            retention,
+            reached: BTreeMap::new(),
+            shards: Vec::new(),
+            iterators: BTreeMap::new(),
+            caught_up,
+            warnings,
+        };
         session.list(source).await.map(|()| session)
     }
 
@@ -85,6 +90,12 @@ impl Session {
 
     pub(super) fn read<'a>(&'a mut self, source: &'a Source, wanted: &'a Wanted) -> BoxFuture<'a, Result<Fetched>> {
         Box::pin(async move {
+            // Kinesis goes on from its oldest record without a word, so only the time can tell.
+            if self.cursor.complete_to.take_if(|read| Utc::now().timestamp() - *read > self.retention).is_some() {
+                let hours = self.retention / 3600;
+                let what = format!("the stream keeps records for {hours} hours, and reading has fallen further behind");
+                data_loss(source, what, &mut self.warnings)?;
+            }
             if self.caught_up.1 != wanted.as_of {
                 self.caught_up = (BTreeSet::new(), wanted.as_of);
             }
@@ -114,11 +125,10 @@ impl Session {
                     }
                 }
             }
-            let more = !self.ready().is_empty();
-            let as_of = DateTime::<Utc>::from(wanted.as_of).timestamp() / STEP * STEP;
-            if !more {
-                self.cursor.complete_to = Some(as_of).max(self.cursor.complete_to);
-            }
+            let behind: Vec<_> = self.ready().iter().map(|shard| self.reached.get(shard).copied()).collect();
+            let (more, as_of) = (!behind.is_empty(), DateTime::<Utc>::from(wanted.as_of).timestamp());
+            let complete_to = behind.into_iter().min().unwrap_or(Some(as_of));
+            self.cursor.complete_to = complete_to.map(|second| second / STEP * STEP).max(self.cursor.complete_to);
             let fetched = Fetched::new(messages.finish()?, serde_json::to_string(&self.cursor)?).more(more);
             Ok(Fetched { warnings: std::mem::take(&mut self.warnings), lag: (!more).then_some(0), ..fetched })
         })
@@ -168,6 +178,7 @@ impl Session {
                 ..Message::default()
             })?;
         }
+        self.reached.extend(records.last().and_then(arrival).map(|millis| (shard.to_owned(), millis / 1000)));
         // A page may be empty, or short, with more behind it.
         let as_of = DateTime::<Utc>::from(self.caught_up.1).timestamp_millis();
         let has_passed = records.last().and_then(arrival).is_some_and(|arrived| arrived > as_of);
