@@ -171,7 +171,7 @@ case!(a_gap_is_an_error_that_names_the_way_on {
     append(5).await;
     kindling::deltalake::checkpoints::create_checkpoint(&append(6).await, None).await.unwrap();
     (0..=2).for_each(|version| lake.remove(&format!("a/_delta_log/{version:020}.json")));
-    refused("log no longer goes back", "3 4 5 6").await;
+    refused("log no longer has version 2", "3 4 5 6").await;
 });
 
 case!(a_mark_follows_the_rows_that_passed {

@@ -73,7 +73,7 @@ case!(a_commit_wakes_the_pipes_downstream_and_a_failure_stops_only_its_own {
     assert_has(fed(&lake, &source).stream(Run::select("sums"), Trigger::Once).await.unwrap_err(), &["another stream is writing `out.sums`"]);
     for (message, total) in [(r#"{"k":"a","n":1}"#, "1"), (r#"{"k":"b","n":9}"#, "10"), (r#"{"k":"a","n":2}"#, "12")] {
         source.send([message]);
-        eventually(total, async || lake.version("out/total").await.is_some() && lake.query("select n from out.total").await == total).await;
+        eventually(total, async || lake.pipeline().sql("select n from out.total").await.is_ok() && lake.query("select n from out.total").await == total).await;
     }
     eventually("strict fails", async || health(&stream, "strict").state == StreamState::Failed).await;
     assert_has(health(&stream, "strict").last_error.unwrap(), &["range(n)"]);
