@@ -82,7 +82,13 @@ impl Broker {
     pub(super) fn lost(&self, error: KafkaError) -> Error {
         // The reasons arrive as events, behind the log's lines, which only a poll that may wait gets past.
         (0..4).for_each(|_| _ = self.consumer().poll(Duration::from_millis(10)));
-        let reason = self.consumer().context().0.locked().take().unwrap_or_else(|| error.to_string());
+        let reason = self
+            .consumer()
+            .context()
+            .0
+            .locked()
+            .take()
+            .unwrap_or_else(|| format!("{error}; check the address and `security.protocol`"));
         Kind::Unreachable.error(format!("cannot read from Kafka at {}: {reason}", self.address))
     }
 

@@ -186,7 +186,7 @@ impl Session {
         // A closed shard is read until it says that it has ended, since its children wait for that.
         let is_closed =
             |known: &Shard| known.sequence_number_range().is_some_and(|range| range.ending_sequence_number.is_some());
-        if has_passed || (is_at_tip && !self.shards.iter().any(|known| known.shard_id == shard && is_closed(known))) {
+        if (has_passed || is_at_tip) && !self.shards.iter().any(|known| known.shard_id == shard && is_closed(known)) {
             self.caught_up.0.insert(shard.to_owned());
         }
         let place = self.cursor.shards.entry(shard.to_owned()).or_default();
