@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+# One build of the library serves every benchmark.
+EVERYTHING = ["--workspace", "--all-features"]
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,9 @@ class Cost:
         return f"{self.seconds:7.2f} s {self.megabytes:6.0f} MB"
 
 
-def build(kind: str, name: str, *flags: str) -> Path:
+def build(kind: str, name: str) -> Path:
     """Build the bench or example `name` in release mode, and give its program."""
-    command = ["cargo", "build", "--release", "--workspace", f"--{kind}", name, *flags, "--message-format", "json"]
+    command = ["cargo", "build", "--release", *EVERYTHING, f"--{kind}", name, "--message-format", "json"]
     lines = subprocess.run(command, cwd=CHECKOUT, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
     return Path([message["executable"] for message in map(json.loads, lines) if message.get("executable")][-1])
 

@@ -18,9 +18,10 @@ pub mod prelude {
     };
     pub use crate::datafusion::prelude::*;
     pub use crate::{
-        Action, CheckResult, CheckStatus, Date, Decimal, Error, Fetched, Interceptor, OnError, Outcome, PipeContext,
-        PipeReport, Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Sink, Source, Status, StreamState,
-        Timestamp, Trigger, Wanted, async_trait, entity, pipe, post_transform, pre_transform, sql, transform, validate,
+        Action, CheckResult, CheckStatus, Date, Decimal, Error, Fetched, Interceptor, InterceptorError, LineageApplied,
+        OnError, Outcome, PipeContext, PipeReport, Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Sink,
+        Source, Status, StreamState, Timestamp, Trigger, Wanted, async_trait, entity, pipe, post_transform,
+        pre_transform, sql, transform, validate,
     };
 }
 
@@ -31,6 +32,16 @@ pub mod prelude {
 ///
 /// It also makes mimalloc the global allocator. A program that has its own writes
 /// `kindling::main!(keep_allocator, |pipeline| pipeline)`.
+///
+/// ```no_run,standalone_crate
+/// use kindling::prelude::*;
+///
+/// kindling::main!(|pipeline| pipeline.warehouse("/srv/warehouse").listener(|signal: &Signal| {
+///     if let Signal::PipeFailed(pipe) = signal {
+///         eprintln!("page someone about {}", pipe.id);
+///     }
+/// }));
+/// ```
 #[macro_export]
 macro_rules! main {
     () => {
@@ -66,4 +77,30 @@ pub mod __private {
     pub use kindling_core::wiring::{self, Role, Shape};
     pub use kindling_runtime::datafusion::prelude::{Expr, ident};
     pub use kindling_runtime::expansion::*;
+}
+
+/// Has `cargo test` compile the code in the manual, and in the macros' reference.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $folder:literal,)*) => {$(
+            #[doc = include_str!(concat!("../", $folder, "/", stringify!($name), ".md"))]
+            mod $name {}
+        )*};
+    }
+
+    pages! {
+        migrating: "docs",
+        sources: "docs",
+        streaming: "docs",
+        testing: "docs",
+        entity: "kindling-macros/docs",
+        pipe: "kindling-macros/docs",
+        transform: "kindling-macros/docs",
+        validate: "kindling-macros/docs",
+        pre_transform: "kindling-macros/docs",
+        post_transform: "kindling-macros/docs",
+        record: "kindling-macros/docs",
+        sql: "kindling-macros/docs",
+    }
 }

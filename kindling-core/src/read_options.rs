@@ -3,7 +3,7 @@
 use crate::source::Format;
 
 /// What the user said of a source's form. Whatever is not said is detected for each file.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct ReadOptions {
     /// The byte between fields.
     pub delimiter: Option<u8>,

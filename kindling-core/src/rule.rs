@@ -131,7 +131,7 @@ impl Rule {
     }
 
     /// The check's name when none is given.
-    pub fn default_name(&self) -> String {
+    pub(crate) fn default_name(&self) -> String {
         let last = |path: &str| path.rsplit("::").next().unwrap_or(path).to_owned();
         match self {
             Self::NotNull { column } => format!("not_null({column})"),

@@ -59,7 +59,7 @@ keywords! {
 }
 
 /// How many rows may fail.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Tolerance {
     /// This many.
     Rows(u64),

@@ -25,7 +25,7 @@ pub struct Error {
 }
 
 /// What the runner should do about an error.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Kind {
     /// The command or the settings are wrong.
     Usage,
@@ -67,12 +67,22 @@ impl Error {
         Kind::Other.error(message)
     }
 
+    pub(crate) fn usage(problem: String) -> Self {
+        Kind::Usage.error(problem)
+    }
+
     /// Wraps any other error.
     pub fn other(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
         let error: Arc<dyn StdError + Send + Sync> = error.into().into();
+        let told = Self::about(&*error);
+        if causes(&*error).any(|cause| cause.is::<Self>()) { told } else { Self { cause: Some(error), ..told } }
+    }
+
+    /// What `error` says, in our words where there are any.
+    pub(crate) fn about(error: &(dyn StdError + 'static)) -> Self {
         let (mut kind, mut message) = (Kind::Other, error.to_string());
         // Our own errors come back wrapped by the libraries they passed through.
-        for cause in std::iter::successors(Some(&*error as &(dyn StdError + 'static)), |cause| (*cause).source()) {
+        for cause in causes(error) {
             if let Some(own) = cause.downcast_ref::<Self>() {
                 return own.clone();
             }
@@ -83,7 +93,7 @@ impl Error {
                 message = format!("the disk is full; free some space and run again ({error})");
             }
         }
-        Self { kind, message, cause: Some(error) }
+        Self { kind, message, cause: None }
     }
 
     /// Puts `place` before the message.
@@ -122,10 +132,7 @@ impl Error {
 
     /// Whether a broker or a store is at fault, and not the pipe.
     pub(crate) fn is_outage(&self) -> bool {
-        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
-        matches!(self.kind, Kind::Unreachable | Kind::InDoubt)
-            || (self.kind == Kind::Other
-                && causes.any(|cause| cause.is::<datafusion::object_store::Error>() || cause.is::<std::io::Error>()))
+        matches!(self.kind, Kind::Unreachable | Kind::InDoubt) || (self.kind == Kind::Other && comes_from_storage(self))
     }
 
     pub(crate) fn from_panic(payload: Box<dyn Any + Send>) -> Self {
@@ -133,6 +140,27 @@ impl Error {
             payload.downcast_ref::<String>().map(String::as_str).or_else(|| payload.downcast_ref::<&str>().copied());
         Self::msg(format!("panicked: {}", text.unwrap_or("no message")))
     }
+}
+
+/// `error`, what caused it, and so on.
+pub(crate) fn causes<'a>(error: &'a (dyn StdError + 'static)) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    std::iter::successors(Some(error), |cause| (*cause).source())
+}
+
+pub(crate) fn comes_from_storage(error: &(dyn StdError + 'static)) -> bool {
+    causes(error).any(|cause| cause.is::<datafusion::object_store::Error>() || cause.is::<std::io::Error>())
+}
+
+/// The message of the error that began it.
+pub(crate) fn root_cause(error: &(dyn StdError + 'static)) -> String {
+    causes(error).last().unwrap_or(error).to_string()
+}
+
+/// The message of a library's error that leaves the reason to its causes.
+pub(crate) fn with_causes(error: &(dyn StdError + 'static)) -> String {
+    let mut messages: Vec<_> = causes(error).map(ToString::to_string).collect();
+    messages.dedup();
+    messages.join(": ")
 }
 
 /// The error for what needs a Cargo feature that is off.
@@ -145,7 +173,7 @@ fn explain(error: &DataFusionError) -> Option<(Kind, String)> {
     match error.find_root() {
         DataFusionError::SchemaError(problem, _) => Some(match &**problem {
             SchemaError::FieldNotFound { field, valid_fields } => {
-                let visible = valid_fields.iter().filter(|column| !crate::engine::is_internal(&column.name));
+                let visible = valid_fields.iter().filter(|column| !crate::hidden::is_internal(&column.name));
                 let names: Vec<_> =
                     visible.map(|c| if field.relation.is_some() { c.flat_name() } else { c.name.clone() }).collect();
                 let mut message = unknown("column", &field.flat_name(), &names);

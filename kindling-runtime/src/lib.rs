@@ -4,6 +4,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `hidden`, `handover`, `secrets`, `error`, `notes`, `signals` | Small things that all layers use |
 //! | `storage`, `engine`, `types`, `delta` | Bytes, DataFusion, Arrow types and Delta tables |
 //! | `connect` | The `Source` and `Sink` traits, and the built-in connectors |
 //! | `source` | Files, tables and messages become frames |
@@ -11,6 +12,7 @@
 //! | `write` | Rows are staged as files, and reconciled with the stored ones |
 //! | `commit` | The one commit point, and the quarantine behind it |
 //! | `incremental` | What is new, and what a plan makes of it |
+//! | `cluster` | The same queries, on Ballista |
 //! | `project` | Declarations and settings |
 //! | `history`, `observe` | What past runs did, and the listeners that record it |
 //! | `run` | One attempt at a pipe, and the scheduler and the stream that make them |
@@ -20,11 +22,15 @@
 //! Invariant: nothing here knows `syn`, and nothing is visible to a reader before its commit.
 
 mod cli;
+#[cfg_attr(not(feature = "cluster"), path = "cluster/absent.rs")]
+mod cluster;
 mod commit;
 mod connect;
 mod delta;
 mod engine;
 mod error;
+mod handover;
+mod hidden;
 mod history;
 mod incremental;
 mod inspect;

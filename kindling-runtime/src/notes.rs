@@ -19,7 +19,12 @@ impl Notes {
         self.0.locked().entry(topic).or_insert(message);
     }
 
+    /// Empties it, and gives each message with its topic.
+    pub(crate) fn take_by_topic(&self) -> BTreeMap<String, String> {
+        std::mem::take(&mut *self.0.locked())
+    }
+
     pub(crate) fn take(&self) -> Vec<String> {
-        std::mem::take(&mut *self.0.locked()).into_values().collect()
+        self.take_by_topic().into_values().collect()
     }
 }

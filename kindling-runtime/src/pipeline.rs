@@ -25,7 +25,6 @@ use crate::run::maintain::{Maintain, Maintained};
 use crate::run::options::Run;
 use crate::run::stream::{self, StreamHandle};
 use crate::run::{Purpose, RunState};
-use crate::storage;
 
 /// The annotated entities and pipes of a program, and how to run them.
 ///
@@ -57,7 +56,7 @@ impl Pipeline {
         Ok(Self { registry: Arc::new(registry), setup: Setup::default(), interrupt: CancellationToken::new() })
     }
 
-    /// The folder that holds the tables. The default is `warehouse` in the current one.
+    /// The folder that holds the tables, or with the feature `s3` an `s3://bucket/folder`. The default is `warehouse` in the current one.
     pub fn warehouse(mut self, path: impl AsRef<Path>) -> Self {
         self.setup.warehouse = Some(path.as_ref().to_string_lossy().into_owned());
         self
@@ -125,8 +124,11 @@ impl Pipeline {
 
     /// Puts a layer around the store, for tests that inject faults. It is no part of the API.
     #[doc(hidden)]
-    pub fn wrap_store(mut self, wrap: impl FnOnce(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore>) -> Self {
-        self.setup.store = Some(wrap(self.setup.store.take().unwrap_or_else(storage::local)));
+    pub fn wrap_store(
+        mut self,
+        wrap: impl Fn(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore> + Send + Sync + 'static,
+    ) -> Self {
+        self.setup.store_layer = Some(Arc::new(wrap));
         self
     }
 
@@ -139,7 +141,7 @@ impl Pipeline {
     }
 
     /// Does `work` in a new run. The future borrows nothing, so it can be spawned.
-    fn start<T, F>(
+    fn start<T: Send, F>(
         &self,
         run: Run,
         work: impl FnOnce(Arc<RunState>) -> F + Send + 'static,
@@ -148,7 +150,10 @@ impl Pipeline {
         F: Future<Output = Result<T>> + Send,
     {
         let pipeline = self.clone();
-        async move { work(pipeline.begin(run)?).await }.boxed()
+        Box::pin(async move {
+            let run = pipeline.begin(run)?;
+            run.with_cluster(work(run.clone())).await
+        })
     }
 
     /// Runs pipes. A pipe that fails is in the report; an error means that nothing could be started.

@@ -45,7 +45,8 @@ case!(a_fault_at_each_storage_operation_in_turn {
                 let lake = Lake::new(module_path!());
                 copy_folder(&start.path(""), &lake.path(""));
                 let fault = Arc::new(Fault { at, takes_effect, fatal, ..Fault::default() });
-                let faulty = lake.pipeline().wrap_store(|inner| Arc::new(FaultyStore { inner, fault: fault.clone() }));
+                let shared = fault.clone();
+let faulty = lake.pipeline().wrap_store(move |inner| Arc::new(FaultyStore { inner, fault: shared.clone() }));
                 let report = faulty.run(Run::all()).await.unwrap();
                 if fault.operations.load(Ordering::SeqCst) <= at {
                     return assert!(report.succeeded() && at > 20);

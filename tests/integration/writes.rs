@@ -223,13 +223,18 @@ case!(new_columns_are_added_at_any_depth_and_changed_types_refused {
 });
 
 case!(a_table_with_features_that_a_write_would_break_is_refused {
-    #[entity(id = "out.t", merge_columns = id, properties("delta.enableChangeDataFeed" = "true"))]
+    #[entity(id = "out.t", merge_columns = id)]
     struct OutT;
 
     #[pipe(output = OutT, write = merge)]
     fn make() -> Result<DataFrame> { sql!("select 1 as id") }
 } async |lake| {
     lake.run().await;
+    lake.settings("entities: { out.t: { properties: { delta.enableChangeDataFeed: 'true' } } }");
+    assert_has(lake.pipeline().check(Run::all()).await.unwrap_err(), &["would owe change files"]);
+    lake.settings("params: {}");
+    let feed = [("delta.enableChangeDataFeed".to_owned(), "true".to_owned())];
+    lake.table("out/t").await.set_tbl_properties().with_properties(feed.into()).await.unwrap();
     assert_has(failure(&lake.try_run(Run::all().force()).await), &["change data feed"]);
     let expiry = [("delta.setTransactionRetentionDuration".to_owned(), "interval 1 day".to_owned())];
     lake.table("out/t").await.set_tbl_properties().with_properties(expiry.into()).await.unwrap();

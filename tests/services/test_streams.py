@@ -18,7 +18,7 @@ import pytest
 import servers
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
-from support import ask, command, run
+from support import ask, command, eventually, run
 
 
 def click(n):
@@ -27,14 +27,6 @@ def click(n):
     return (
         f"<{n}" if n % 97 == 96 else json.dumps({"id": n, "user": 1, "page": f"/{n % 7}", "seconds": n % 50, "at": at})
     )
-
-
-def eventually(holds):
-    deadline = time.monotonic() + 120
-    while not (found := holds()):
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-    return found
 
 
 class Lake:

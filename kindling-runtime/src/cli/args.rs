@@ -30,7 +30,7 @@ pub(super) struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
 pub(super) struct Common {
-    /// The folder that holds the tables [default: warehouse]
+    /// The folder or s3://bucket/folder that holds the tables [default: warehouse]
     #[arg(long, global = true, value_name = "PATH")]
     pub(super) warehouse: Option<PathBuf>,
     /// The settings file [default: settings.yaml, if it is there]
@@ -159,6 +159,13 @@ pub(super) enum Command {
         #[arg(long, value_name = "FILE", default_value = "report.html")]
         out: PathBuf,
     },
+    /// Be one process of a cluster
+    #[command(subcommand, after_help = examples(&[
+        ("cluster scheduler", "Start the one scheduler"),
+        ("cluster executor", "Start an executor, as often as wanted"),
+        ("run --cluster df://127.0.0.1:50050", "Run on them"),
+    ]))]
+    Cluster(Member),
     /// Print a script that completes commands and flags
     #[command(after_help = examples(&[("completions bash >> ~/.bashrc", "Complete in Bash from now on")]))]
     Completions {
@@ -194,6 +201,30 @@ pub(super) enum Quarantine {
         pipe: String,
         #[command(flatten)]
         params: Params,
+    },
+}
+
+const SCHEDULER: &str = "127.0.0.1:50050";
+
+#[derive(Subcommand)]
+pub(super) enum Member {
+    /// Hand out the tasks of runs to executors
+    Scheduler {
+        /// The address that drivers and executors reach it at; it has no authentication
+        #[arg(long, value_name = "HOST:PORT", default_value = SCHEDULER)]
+        listen: String,
+    },
+    /// Read, judge, join and write for a scheduler
+    Executor {
+        /// The scheduler's address
+        #[arg(long, value_name = "HOST:PORT", default_value = SCHEDULER)]
+        scheduler: String,
+        /// The address that the others reach it at; it takes this port and the next, or with 0 any two
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0")]
+        listen: String,
+        /// The most tasks to run at once [default: the number of cores]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+        cores: Option<u16>,
     },
 }
 
@@ -238,8 +269,22 @@ pub(super) struct RunArgs {
     #[arg(long, value_name = "N")]
     jobs: Option<usize>,
     /// What becomes of the other pipes when one fails
-    #[arg(long, value_enum, default_value_t)]
-    on_error: OnError,
+    #[arg(long, value_enum, default_value = "skip-dependents")]
+    on_error: AfterFailure,
+    /// Have the executors of a scheduler do the work: df://HOST:PORT
+    #[arg(long, value_name = "URL", conflicts_with = "explain")]
+    cluster: Option<String>,
+}
+
+/// [`OnError`], apart from it so that clap is no part of the API.
+#[derive(Clone, Copy, ValueEnum)]
+enum AfterFailure {
+    /// Skip what depends on it, and run the rest
+    SkipDependents,
+    /// Stop every pipe that has not begun to commit
+    FailFast,
+    /// Run all the rest; what depends on it reads what is stored
+    Continue,
 }
 
 #[derive(Args)]
@@ -298,8 +343,13 @@ impl From<Planned> for Run {
 
 impl From<RunArgs> for Run {
     fn from(args: RunArgs) -> Self {
-        let RunArgs { planned, explain: _, full_refresh, force, no_write, jobs, on_error } = args;
-        Self { full_refresh, force, no_write, jobs, on_error, ..planned.into() }
+        let RunArgs { planned, explain: _, full_refresh, force, no_write, jobs, on_error, cluster } = args;
+        let on_error = match on_error {
+            AfterFailure::SkipDependents => OnError::SkipDependents,
+            AfterFailure::FailFast => OnError::FailFast,
+            AfterFailure::Continue => OnError::Continue,
+        };
+        Self { full_refresh, force, no_write, jobs, on_error, cluster, ..planned.into() }
     }
 }
 

@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use kindling_core::report::Report;
 use serde_json::json;
 
+use super::args::Member;
 use super::args::{Cli, Command, Drawing, Format, Planned, Quarantine, Selected};
 use super::summary::{self, Occasion};
 use super::{describe, history, output, stop_on_signal, terminal};
+use crate::cluster;
 use crate::error::{Error, Kind, Result};
 use crate::inspect::diagram::Diagram;
 use crate::inspect::{self, Listing, page};
@@ -60,7 +62,7 @@ pub(super) async fn execute(pipeline: Pipeline, command: Command, format: Format
             output::records(&run.selection.entities.iter().map(listed).collect::<Result<Vec<_>>>()?, format)
         }
         Command::Describe { id, params } => {
-            let id = pipeline.project()?.graph.find_entity_or_output(&id).map_err(|problem| Kind::Usage.error(problem))?.clone();
+            let id = pipeline.project()?.graph.find_entity_or_output(&id).map_err(Error::usage)?.clone();
             let run = pipeline.begin(Planned { selected: Selected { select: vec![format!("+{id}")] }, params }.into())?;
             inspect::describe(&run, &BTreeSet::from([id])).await?.iter().try_for_each(|about| describe::print(about, format))
         }
@@ -118,11 +120,22 @@ pub(super) async fn execute(pipeline: Pipeline, command: Command, format: Format
             }
             Ok(())
         }
+        Command::Cluster(member) => {
+            let project = pipeline.project()?;
+            let engine = project.engine(&project.store())?;
+            match member {
+                Member::Scheduler { listen } => {
+                    stop_on_signal(&pipeline, "runs on this cluster will fail, and publish nothing partial");
+                    pipeline.interrupt.run_until_cancelled(cluster::scheduler(engine, listen)).await.unwrap_or(Ok(()))
+                }
+                Member::Executor { scheduler, listen, cores } => cluster::executor(engine, scheduler, listen, cores).await,
+            }
+        }
         Command::Completions { shell } => Ok(terminal::print_data(&Cli::completions(shell))?),
     }
     .map(|()| true)
 }
 
 fn pipe_id(pipeline: &Pipeline, name: &str) -> Result<String> {
-    Ok(pipeline.project()?.graph.find_pipe(name).map_err(|problem| Kind::Usage.error(problem))?.id.clone())
+    Ok(pipeline.project()?.graph.find_pipe(name).map_err(Error::usage)?.id.clone())
 }

@@ -53,6 +53,7 @@ fn run(Cli { command, common }: Cli, pipeline: Result<Pipeline>) -> ExitCode {
 }
 
 fn configure(mut pipeline: Pipeline, common: Common) -> Pipeline {
+    pipeline.setup.stdout_is_data = common.format != Format::Table;
     pipeline = common.warehouse.into_iter().fold(pipeline, Pipeline::warehouse);
     pipeline = common.settings.into_iter().fold(pipeline, Pipeline::settings);
     pipeline = common.profile.into_iter().fold(pipeline, Pipeline::profile);

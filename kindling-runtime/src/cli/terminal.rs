@@ -15,8 +15,8 @@ use crate::secrets::redact;
 
 /// Whether the reader of our output has had enough, as `head` does.
 pub(super) fn is_closed_pipe(error: &Error) -> bool {
-    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
-    causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe))
+    crate::error::causes(error)
+        .any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe))
 }
 
 /// Prints lines that are for people.
@@ -45,6 +45,11 @@ pub(super) fn log(common: &Common, bars: Option<MultiProgress>, is_stream: bool)
     let targets = Targets::new()
         .with_default(LevelFilter::INFO)
         .with_targets(libraries.map(|name| (name, LevelFilter::OFF)))
+        // Ballista complains whenever a reader has had enough, and of each stage that it has no metrics to show for.
+        .with_targets(
+            ["ballista_core", "ballista_executor::flight_service", "ballista_scheduler::display"]
+                .map(|name| (name, LevelFilter::OFF)),
+        )
         .with_target("kindling_runtime", level)
         .with_target(PIPES, if bars.is_some() || (is_stream && summarized) { LevelFilter::OFF } else { level })
         .with_target(CHECKS, if summarized { LevelFilter::OFF } else { level });

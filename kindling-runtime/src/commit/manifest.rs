@@ -18,6 +18,10 @@ use crate::storage;
 
 pub(crate) const FORMAT: u32 = 1;
 
+/// The files beside the manifests that never expire: a stream's lease, and the id that a sink last took.
+pub(crate) const LEASE: &str = "stream";
+pub(crate) const DELIVERED: &str = "delivered";
+
 /// What one commit of a pipe knew. The commit's transaction version is its number.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -138,16 +142,17 @@ pub(crate) struct Quarantine {
     pub(crate) pending: BTreeMap<String, Vec<Action>>,
 }
 
-pub(crate) fn folder(table: &Table) -> Result<Path> {
-    storage::below(&table.root, "_kindling")
+/// The folder of the manifests of the table at `root`.
+pub(crate) fn folder(root: &Path) -> Result<Path> {
+    storage::below(root, "_kindling")
 }
 
 pub(crate) fn held_folder(table: &Table) -> Result<Path> {
-    storage::below(&folder(table)?, "held")
+    storage::below(&folder(&table.root)?, "held")
 }
 
 pub(crate) fn path(table: &Table, number: i64) -> Result<Path> {
-    storage::below(&folder(table)?, &format!("{number:020}.json"))
+    storage::below(&folder(&table.root)?, &format!("{number:020}.json"))
 }
 
 impl Manifest {
@@ -161,10 +166,7 @@ impl Manifest {
         let lost = |how: &dyn std::fmt::Display| {
             Kind::Refused.error(format!("{shown}, the record of what the table was built from, {how}; restore it, or rebuild the table with `--full-refresh --force`"))
         };
-        let bytes = match table.store.get(&path).await {
-            Err(object_store::Error::NotFound { .. }) => return Err(lost(&"is missing")),
-            found => found?.bytes().await?,
-        };
+        let bytes = storage::found(table.store.get(&path).await)?.ok_or_else(|| lost(&"is missing"))?.bytes().await?;
         let damaged = |error| lost(&format!("is damaged ({error})"));
         match serde_json::from_slice::<Version>(&bytes).map_err(damaged)?.format {
             format if format > FORMAT => Err(Kind::Usage.error(format!(
@@ -182,6 +184,18 @@ impl Manifest {
                 Err(object_store::Error::AlreadyExists { .. }) => number += 1,
                 saved => return Ok(saved.map(|_| number)?),
             }
+        }
+    }
+
+    /// Saves it again, which must fail. Some object stores ignore the condition on a put, and then two runs would both commit.
+    pub(super) async fn check_exclusive(&self, table: &Table, number: i64) -> Result<()> {
+        let bytes = PutPayload::from(serde_json::to_vec(self)?);
+        match table.store.put_opts(&path(table, number)?, bytes, PutMode::Create.into()).await {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
+            Err(error) => Err(error.into()),
+            Ok(_) => Err(Kind::Refused.error(format!(
+                "the store of {table} ignores `If-None-Match`, so commits would not be safe; upgrade it, or use another"
+            ))),
         }
     }
 

@@ -11,7 +11,7 @@ pub(crate) mod quarantine;
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use datafusion::object_store::path::Path;
 use deltalake::kernel::{Action, Transaction};
-use deltalake::protocol::{DeltaOperation, SaveMode};
+use deltalake::protocol::SaveMode;
 
 use self::manifest::Manifest;
 use crate::delta::{Table, Tables, stats};
@@ -80,6 +80,9 @@ impl Output {
         manifest.version = self.table.version().map_or(0, |version| version + 1);
         let number = manifest.save(&self.table, self.number + 1).await?;
 
+        if self.table.version().is_none() && storage::is_remote(&self.table.root) {
+            manifest.check_exclusive(&self.table, number).await?;
+        }
         let mut named = vec![manifest::path(&self.table, number)?];
         named.extend(added_paths(&self.table.root, &actions)?);
         for (name, actions) in &manifest.quarantine.pending {
@@ -89,7 +92,7 @@ impl Output {
         litter.spare(&named);
 
         let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
-        let operation = write_operation(if removes { SaveMode::Overwrite } else { SaveMode::Append });
+        let operation = crate::delta::write_operation(if removes { SaveMode::Overwrite } else { SaveMode::Append });
         let error = match self.table.commit(actions, operation, Some(Transaction::new(APP, number))).await {
             Ok(table) => return Ok(Self { table, number, last: Some(manifest), ..self.clone() }),
             Err(error) => error,
@@ -109,10 +112,6 @@ impl Output {
         }
         Err(error)
     }
-}
-
-fn write_operation(mode: SaveMode) -> DeltaOperation {
-    DeltaOperation::Write { mode, partition_by: None, predicate: None }
 }
 
 fn added_paths(root: &Path, actions: &[Action]) -> Result<Vec<Path>> {

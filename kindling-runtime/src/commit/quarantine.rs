@@ -6,18 +6,21 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::array::{Array, StringViewArray};
 use datafusion::arrow::datatypes::{Field, Fields, Schema};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectStoreExt};
 use datafusion::prelude::{DataFrame, Expr, JoinType, SessionContext, ident, lit};
 use deltalake::kernel::{Action, Transaction};
 use deltalake::protocol::SaveMode;
+use serde::{Deserialize, Serialize};
 
-use super::{Output, added_paths, write_operation};
+use super::{Output, added_paths};
 use crate::delta::definition::Definition;
 use crate::delta::{self, Layout, Table};
+use crate::engine::Function;
 use crate::engine::{frames, kernel};
 use crate::error::{Kind, Result};
 use crate::storage;
@@ -105,7 +108,7 @@ impl Output {
                 match table
                     .commit(
                         actions.clone(),
-                        write_operation(SaveMode::Append),
+                        delta::write_operation(SaveMode::Append),
                         Some(Transaction::new(&app, self.number)),
                     )
                     .await
@@ -127,10 +130,7 @@ async fn was_deleted(table: &Table, actions: &[Action]) -> Result<bool> {
     let Some(first) = added_paths(&table.root, actions)?.into_iter().next() else {
         return Ok(true);
     };
-    match table.store.head(&first).await {
-        Err(object_store::Error::NotFound { .. }) => Ok(true),
-        found => Ok(found.map(|_| false)?),
-    }
+    Ok(storage::found(table.store.head(&first).await)?.is_none())
 }
 
 /// `known` with room for `new`. A column that cannot hold both becomes text.
@@ -160,12 +160,19 @@ fn as_stored(rows: DataFrame, fields: &Fields) -> Result<DataFrame> {
         Some(if spell { as_text(ident(found.name())) } else { ident(found.name()) }.alias(stored.name()))
     });
     let exprs = exprs.collect();
-    frames::arrange(frames::project(rows, exprs)?, fields)
+    types::arrange(frames::project(rows, exprs)?, fields)
 }
 
 /// Any value as text, nested ones too.
 pub(crate) fn as_text(value: Expr) -> Expr {
-    kernel("as_text".into(), types::TEXT, vec![value], |arrays| {
+    kernel("as_text".into(), types::TEXT, vec![value], AsText)
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct AsText;
+
+impl Function for AsText {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
         let (values, nulls) = (ArrayFormatter::try_new(&arrays[0], &FormatOptions::new())?, arrays[0].logical_nulls());
         let texts = (0..arrays[0].len()).map(|row| {
             nulls
@@ -175,5 +182,5 @@ pub(crate) fn as_text(value: Expr) -> Expr {
                 .transpose()
         });
         Ok(Arc::new(texts.collect::<Result<StringViewArray, _>>()?))
-    })
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use async_trait::async_trait;
 use datafusion::arrow::util::display::FormatOptions;
 use datafusion::arrow::util::pretty::pretty_format_batches_with_options;
 use datafusion::prelude::DataFrame;
@@ -11,28 +10,32 @@ use kindling_core::words::{counted, printable};
 
 use super::Sink;
 use crate::error::Result;
+use crate::handover::handover;
 
 /// The rows of a batch that are shown.
 const SHOWN: usize = 20;
 
-/// Prints the start of each batch of the entity with this id.
-pub(crate) struct Console(pub(crate) String);
+/// Prints the start of each batch of an entity.
+pub(crate) struct Console {
+    pub(crate) id: String,
+    /// Whether to use standard error, because standard output is for a program.
+    pub(crate) aside: bool,
+}
 
 impl Console {
-    fn print(&self, rows: DataFrame) -> BoxFuture<'_, Result<()>> {
+    fn print(&self, _id: &str, rows: DataFrame) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             let (count, first) = (rows.clone().count().await?, rows.limit(0, Some(SHOWN))?.collect().await?);
             let table = pretty_format_batches_with_options(&first, &FormatOptions::new().with_null("null"))?;
             let part = if count > SHOWN { format!(", of which the first {SHOWN}") } else { String::new() };
-            let text = format!("{}: {}{part}\n{table}\n", self.0, counted(count as u64, "row"));
-            Ok(std::io::stdout().write_all(printable(&text, true).as_bytes())?)
+            let text = format!("{}: {}{part}\n{table}\n", self.id, counted(count as u64, "row"));
+            let mut out: Box<dyn Write> =
+                if self.aside { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
+            Ok(out.write_all(printable(&text, true).as_bytes())?)
         })
     }
 }
 
-#[async_trait]
 impl Sink for Console {
-    async fn write(&self, _: &str, rows: DataFrame) -> Result<()> {
-        self.print(rows).await
-    }
+    handover!(write<'id>(id: &'id str, rows: DataFrame) -> Result<()> => print);
 }

@@ -12,7 +12,7 @@ use crate::engine::frames;
 use crate::error::{Kind, Result};
 use crate::types;
 
-pub(super) const PROPERTY: &str = "delta.enableChangeDataFeed";
+pub(crate) const PROPERTY: &str = "delta.enableChangeDataFeed";
 const CHANGE_TYPE: &str = "_change_type";
 const COMMIT_VERSION: &str = "_commit_version";
 
@@ -28,7 +28,7 @@ impl Table {
         let fields: Fields = own.into_iter().chain(added.map(Arc::new)).collect();
         let feed =
             self.handle().scan_cdf().with_starting_version(first).with_ending_version(self.version().unwrap_or(first));
-        frames::arrange(session.read_table(Arc::new(DeltaCdfTableProvider::try_new(feed)?))?, &fields)
+        types::arrange(session.read_table(Arc::new(DeltaCdfTableProvider::try_new(feed)?))?, &fields)
     }
 
     /// The table's `rows`, as a feed in which this version inserted them all.

@@ -2,15 +2,16 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::functions_aggregate::expr_fn::sum;
-use datafusion::object_store::{self, ObjectStoreExt};
+use datafusion::object_store::ObjectStoreExt;
 use datafusion::prelude::{DataFrame, SessionContext, abs, cast, ident, lit, range};
 use deltalake::kernel::{Action, Add};
 use futures::{StreamExt, TryStreamExt};
 
 use super::{Layout, Table};
+use crate::engine::frames;
 use crate::engine::spool::Spool;
-use crate::engine::{frames, internal};
 use crate::error::{Error, Result};
+use crate::hidden::internal;
 
 /// The files that commits added and removed to change data. A compaction changes none.
 #[derive(Default)]
@@ -142,10 +143,9 @@ impl Changes {
     /// Whether a vacuum has taken any of them.
     pub(crate) async fn vacuumed(&self, table: &Table) -> Result<bool> {
         for file in self.files() {
-            match table.store.head(&table.locate(&file.path)?).await {
-                Err(object_store::Error::NotFound { .. }) => return Ok(true),
-                found => found?,
-            };
+            if crate::storage::found(table.store.head(&table.locate(&file.path)?).await)?.is_none() {
+                return Ok(true);
+            }
         }
         Ok(false)
     }

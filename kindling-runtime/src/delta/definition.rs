@@ -53,7 +53,7 @@ impl Table {
             "timestamps without a zone"
         } else if properties.contains_key("delta.setTransactionRetentionDuration") {
             "`delta.setTransactionRetentionDuration`, which would expire the record of what was read"
-        } else if updates_rows && is("delta.enableChangeDataFeed", "false") {
+        } else if updates_rows && is(super::change_feed::PROPERTY, "false") {
             "a change data feed, for which this write would owe change files"
         } else {
             return PROTOCOL
@@ -166,7 +166,7 @@ impl Table {
         let features = [
             (on("delta.appendOnly"), "appendOnly", 2),
             (properties.keys().any(|key| key.starts_with(CONSTRAINT)), "checkConstraints", 3),
-            (on("delta.enableChangeDataFeed"), "changeDataFeed", 4),
+            (on(super::change_feed::PROPERTY), "changeDataFeed", 4),
         ];
         for (_, feature, version) in features.into_iter().filter(|(used, ..)| *used) {
             match new.get_mut("writerFeatures").and_then(Value::as_array_mut) {

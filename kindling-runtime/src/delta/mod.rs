@@ -1,6 +1,6 @@
 //! Delta tables: their snapshots, files and commits, with nothing of pipes in it.
 
-mod change_feed;
+pub(crate) mod change_feed;
 pub(crate) mod changes;
 pub(crate) mod definition;
 pub(crate) mod scan;
@@ -15,7 +15,7 @@ use datafusion::object_store::path::Path;
 use deltalake::kernel::transaction::{CommitBuilder, CommitProperties, TableReference, TransactionError};
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::LogStoreRef;
-use deltalake::protocol::DeltaOperation;
+use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::table::state::DeltaTableState;
 use deltalake::{DeltaTable, DeltaTableError};
 
@@ -40,7 +40,7 @@ pub(crate) struct Table {
 type Marks = Arc<Mutex<HashMap<String, Option<i64>>>>;
 
 /// The columns of a table, in storable types.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Layout {
     pub(crate) schema: SchemaRef,
     pub(crate) partition_columns: Vec<String>,
@@ -92,6 +92,7 @@ impl Table {
     pub(crate) fn locate(&self, file: &str) -> Result<Path> {
         match file.strip_prefix("file:") {
             Some(absolute) => Path::parse(absolute.trim_start_matches('/')).map_err(Error::other),
+            None if file.contains("://") => storage::locate(file),
             None => storage::below(&self.root, file),
         }
     }
@@ -117,7 +118,9 @@ impl Table {
     ) -> Result<Self> {
         let mut marks = self.marks.locked().clone();
         marks.extend(mark.iter().map(|mark| (mark.app_id.clone(), Some(mark.version))));
+        let token = uuid::Uuid::new_v4().to_string();
         let properties = CommitProperties::default()
+            .with_metadata([("kindling.commit".to_owned(), token.clone().into())])
             .with_max_retries(0)
             .with_create_checkpoint(false)
             // Clean-up lists the whole log, so it is left to `maintain`.
@@ -134,9 +137,19 @@ impl Table {
             Err(
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
                 | DeltaTableError::VersionAlreadyExists(_),
-            ) => Err(Kind::Conflict
-                .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
+            ) => self.after_conflict(&token).await,
             Err(error) => Err(Error::from(error).within(format!("cannot commit to {self}"))),
+        }
+    }
+
+    /// The table as the commit with `token` left it, if that is the one which it ran into. A request that took effect
+    /// is made again if its answer was lost.
+    async fn after_conflict(&self, token: &str) -> Result<Self> {
+        let version = self.version().map_or(0, |version| version + 1);
+        match self.log.read_commit_entry(version).await? {
+            Some(entry) if memchr::memmem::find(&entry, token.as_bytes()).is_some() => self.load(Some(version)).await,
+            _ => Err(Kind::Conflict
+                .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
         }
     }
 
@@ -170,4 +183,8 @@ pub(crate) fn swap(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Act
         })
     });
     removes.chain(added.iter().map(|file| Action::Add(Add { data_change, ..file.clone() }))).collect()
+}
+
+pub(crate) fn write_operation(mode: SaveMode) -> DeltaOperation {
+    DeltaOperation::Write { mode, partition_by: None, predicate: None }
 }

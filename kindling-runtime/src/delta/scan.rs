@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
@@ -22,11 +21,14 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::prelude::{DataFrame, Expr, SessionContext, lit};
 use deltalake::kernel::Add;
+use futures::future::BoxFuture;
 
 use super::stats::{self, Stats};
 use super::{Layout, Table};
 use crate::engine::frames;
+use crate::engine::remote;
 use crate::error::Result;
+use crate::handover::handover;
 use crate::{storage, types};
 
 /// The column in which [`Table::scan_with_paths`] gives each row's file.
@@ -69,7 +71,7 @@ impl Table {
         for file in special {
             let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
             let rows = session.read_table(self.handle().table_provider().with_adds([file]).await?)?;
-            let rows = frames::arrange(rows, layout.schema.fields())?;
+            let rows = types::arrange(rows, layout.schema.fields())?;
             parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
         }
         Ok(frames::union(parts)?.unwrap_or(plain))
@@ -133,7 +135,6 @@ impl FileList {
     }
 }
 
-#[async_trait]
 impl TableProvider for FileList {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
@@ -143,39 +144,53 @@ impl TableProvider for FileList {
         TableType::Base
     }
 
+    fn statistics(&self) -> Option<Statistics> {
+        const PACKING: usize = 4;
+        Some(remote::sized(&self.schema, self.files.iter().map(|file| file.size as usize * PACKING).sum()))
+    }
+
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> EngineResult<Vec<TableProviderFilterPushDown>> {
         Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
     }
 
-    async fn scan(
-        &self,
-        session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
+    handover!(scan<'s, 'p, 'f>(
+        session: &'s dyn Session, projection: Option<&'p Vec<usize>>, filters: &'f [Expr], limit: Option<usize>
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> => scan_files);
+}
+
+impl FileList {
+    fn scan_files<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        filters: &'a [Expr],
         limit: Option<usize>,
-    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let files = self.prune(session, filters)?;
-        if files.is_empty() {
-            return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))));
-        }
-        // The scan puts the columns that are constant in a file last.
-        let is_constant =
-            |field: &FieldRef| field.name() == PATH || self.layout.partition_columns.contains(field.name());
-        let (constants, stored): (Vec<_>, Vec<_>) = self.schema.fields().iter().cloned().partition(is_constant);
-        let groups = self.groups(&files, &constants, session.config().target_partitions())?;
-        let schema = TableSchema::builder(Arc::new(Schema::new(stored))).with_table_partition_cols(constants).build();
-        let projection = projection.iter().map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
-        let projection = projection.collect::<Result<Vec<_>, _>>()?;
-        let mut statistics = Statistics::new_unknown(schema.table_schema());
-        statistics.num_rows = stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
-        let source = ParquetSource::new(schema).with_table_parquet_options(session.table_options().parquet.clone());
-        let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
-            .with_file_groups(groups)
-            .with_statistics(statistics)
-            .with_projection_indices(Some(projection))?
-            .with_limit(limit);
-        Ok(DataSourceExec::from_data_source(config.build()))
+    ) -> BoxFuture<'a, EngineResult<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+            let files = self.prune(session, filters)?;
+            if files.is_empty() {
+                return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))) as _);
+            }
+            // The scan puts the columns that are constant in a file last.
+            let is_constant =
+                |field: &FieldRef| field.name() == PATH || self.layout.partition_columns.contains(field.name());
+            let (constants, stored): (Vec<_>, Vec<_>) = self.schema.fields().iter().cloned().partition(is_constant);
+            let groups = self.groups(&files, &constants, session.config().target_partitions())?;
+            let schema =
+                TableSchema::builder(Arc::new(Schema::new(stored))).with_table_partition_cols(constants).build();
+            let projection = projection.iter().map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
+            let projection = projection.collect::<Result<Vec<_>, _>>()?;
+            let mut statistics = Statistics::new_unknown(schema.table_schema());
+            statistics.num_rows = stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
+            let source = ParquetSource::new(schema).with_table_parquet_options(session.table_options().parquet.clone());
+            let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
+                .with_file_groups(groups)
+                .with_statistics(statistics)
+                .with_projection_indices(Some(projection))?
+                .with_limit(limit);
+            Ok(DataSourceExec::from_data_source(config.build()) as _)
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectMeta, ObjectStoreExt};
+use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
 use deltalake::DeltaTableBuilder;
 use deltalake::logstore::LogStoreRef;
 use deltalake::table::config::TablePropertiesExt;
@@ -71,9 +71,9 @@ impl Tables {
         let is_later = |state: &&Arc<DeltaTableState>| {
             known.get(&table.root).is_none_or(|(_, known, _)| known.version() < state.version())
         };
-        // A table's first commit is made under a stand-in for its URL.
-        if let Some(state) = table.state.as_ref().filter(is_later).filter(|_| table.log.root_url().scheme() != "memory")
-        {
+        // A local table's first commit is made under a stand-in for its URL.
+        let is_stand_in = table.log.root_url().scheme() == "memory" && !storage::is_remote(&table.root);
+        if let Some(state) = table.state.as_ref().filter(is_later).filter(|_| !is_stand_in) {
             known.insert(table.root.clone(), (table.log.clone(), state.clone(), table.marks.clone()));
         }
         drop(known);
@@ -103,9 +103,6 @@ impl Tables {
     }
 
     async fn commit_file(&self, root: &Path, version: u64) -> Result<Option<ObjectMeta>> {
-        match self.store.head(&storage::below(root, &format!("_delta_log/{version:020}.json"))?).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            found => Ok(Some(found?)),
-        }
+        storage::found(self.store.head(&storage::below(root, &format!("_delta_log/{version:020}.json"))?).await)
     }
 }

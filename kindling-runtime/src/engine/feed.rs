@@ -18,13 +18,14 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::TableType;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
+use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 
+use super::remote::{self, Portion};
 use crate::Locked;
 use crate::error::Result;
 
@@ -48,6 +49,12 @@ pub(crate) trait Feed: fmt::Debug + Send + Sync + 'static {
 
     /// Starts a new pass over all rows, with the columns at `projection`.
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece>;
+
+    /// All its rows in about `count` portions, and in one if that is 1. `None` if only this process can read them.
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+    fn portions(&self, _count: usize) -> Option<Vec<Box<dyn Portion>>> {
+        None
+    }
 }
 
 /// Runs `start` at the first step, and goes on with what it returns.
@@ -60,6 +67,40 @@ pub(crate) fn deferred<T: Send + 'static>(start: impl FnOnce() -> Result<Lazy<T>
 
 pub(crate) fn frame(session: &SessionContext, feed: Arc<dyn Feed>) -> Result<DataFrame> {
     Ok(session.read_table(Arc::new(FeedTable(feed)))?)
+}
+
+/// The properties of rows in no order, in so many partitions.
+pub(crate) fn unordered(schema: SchemaRef, partitions: usize) -> PlanProperties {
+    let partitioning = Partitioning::UnknownPartitioning(partitions);
+    PlanProperties::new(
+        EquivalenceProperties::new(schema),
+        partitioning,
+        EmissionType::Incremental,
+        Boundedness::Bounded,
+    )
+}
+
+/// Decodes `pieces` on a thread of its own until none is left, and counts the `rows`.
+pub(crate) fn stream(schema: SchemaRef, pieces: Arc<Mutex<Lazy<Piece>>>, rows: Count) -> SendableRecordBatchStream {
+    let mut stream = RecordBatchReceiverStreamBuilder::new(schema, 2);
+    let (sender, span) = (stream.tx(), tracing::Span::current());
+    stream.spawn_blocking(move || {
+        let _entered = span.enter();
+        let next = || pieces.locked().next();
+        while !sender.is_closed()
+            && let Some(piece) = next()
+        {
+            for batch in piece? {
+                let batch = batch?;
+                rows.add(batch.num_rows());
+                if sender.blocking_send(Ok(batch)).is_err() {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    });
+    stream.build()
 }
 
 #[derive(Debug)]
@@ -75,6 +116,10 @@ impl TableProvider for FeedTable {
         TableType::Base
     }
 
+    fn statistics(&self) -> Option<Statistics> {
+        Some(remote::sized(&self.schema(), self.0.size()))
+    }
+
     async fn scan(
         &self,
         session: &dyn Session,
@@ -84,12 +129,7 @@ impl TableProvider for FeedTable {
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
         let projection = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
         let threads = (self.0.size() / BYTES_PER_THREAD).clamp(1, session.config().target_partitions());
-        let properties = Arc::new(PlanProperties::new(
-            EquivalenceProperties::new(Arc::new(self.schema().project(&projection)?)),
-            Partitioning::UnknownPartitioning(threads),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        ));
+        let properties = Arc::new(unordered(Arc::new(self.schema().project(&projection)?), threads));
         let feed = self.0.clone();
         let rows = tokio::task::spawn_blocking(move || feed.rows()).await.map_err(crate::Error::from)?;
         Ok(Arc::new(FeedExec {
@@ -103,10 +143,10 @@ impl TableProvider for FeedTable {
     }
 }
 
-struct FeedExec {
-    feed: Arc<dyn Feed>,
+pub(crate) struct FeedExec {
+    pub(crate) feed: Arc<dyn Feed>,
     rows: u64,
-    projection: Vec<usize>,
+    pub(crate) projection: Vec<usize>,
     properties: Arc<PlanProperties>,
     pass: Mutex<Option<Pass>>,
     metrics: ExecutionPlanMetricsSet,
@@ -168,27 +208,8 @@ impl ExecutionPlan for FeedExec {
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
-        let pieces = self.join_pass(partition);
-        let mut stream = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
-        let (sender, span) = (stream.tx(), tracing::Span::current());
         let rows = MetricBuilder::new(&self.metrics).output_rows(partition);
-        stream.spawn_blocking(move || {
-            let _entered = span.enter();
-            let next = || pieces.locked().next();
-            while !sender.is_closed()
-                && let Some(piece) = next()
-            {
-                for batch in piece? {
-                    let batch = batch?;
-                    rows.add(batch.num_rows());
-                    if sender.blocking_send(Ok(batch)).is_err() {
-                        break;
-                    }
-                }
-            }
-            Ok(())
-        });
-        Ok(stream.build())
+        Ok(stream(self.schema(), self.join_pass(partition), rows))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Fields, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Column, NullEquality, ScalarValue};
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::{DataFrame, Expr, JoinType, SessionContext, ident, lit};
 use kindling_core::words::unknown;
 
-use super::{internal, is_internal};
 use crate::error::{Kind, Result};
+use crate::hidden::{internal, is_internal};
 
 /// A frame with columns and no rows.
 pub(crate) fn empty(session: &SessionContext, schema: SchemaRef) -> Result<DataFrame> {
@@ -78,21 +78,6 @@ pub(crate) fn with_columns(frame: DataFrame, added: Vec<(String, Expr)>) -> Resu
     let kept = frame.schema().columns().into_iter().filter(|column| added.iter().all(|(name, _)| *name != column.name));
     let mut exprs: Vec<Expr> = kept.map(Expr::Column).collect();
     exprs.extend(added.into_iter().map(|(name, expr)| expr.alias(name)));
-    project(frame, exprs)
-}
-
-/// Gives `frame` exactly the columns `fields`. Those it lacks are null.
-pub(crate) fn arrange(frame: DataFrame, fields: &Fields) -> Result<DataFrame> {
-    use crate::types::fit::{self, Whose};
-    let exprs = fields.iter().map(|field| {
-        let value = match type_of(&frame, field.name()) {
-            Ok(from) if from == field.data_type() => ident(field.name()),
-            Ok(from) => fit::expr(ident(field.name()), from, field, Whose::Computed),
-            Err(_) => null_of(crate::types::storable_field(field)?.data_type())?,
-        };
-        Ok(value.alias(field.name()))
-    });
-    let exprs = exprs.collect::<Result<_>>()?;
     project(frame, exprs)
 }
 

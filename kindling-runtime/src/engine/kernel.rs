@@ -1,7 +1,8 @@
-//! A closure over arrays, as an expression.
+//! A function over arrays, as an expression.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
@@ -11,24 +12,27 @@ use datafusion::prelude::Expr;
 
 use crate::error::Result;
 
-type Function = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
+/// It is a value and no closure, so that it can be sent to an executor.
+pub(crate) trait Function: std::any::Any + Send + Sync {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef>;
+}
 
 /// Calls `function` on the values of `args`. Two kernels of one name must do the same.
-pub(crate) fn kernel(
-    name: String,
-    returns: DataType,
-    args: Vec<Expr>,
-    function: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
-) -> Expr {
-    let signature = Signature::variadic_any(Volatility::Immutable);
-    ScalarUDF::from(Kernel { name, returns, signature, function: Box::new(function) }).call(args)
+pub(crate) fn kernel(name: String, returns: DataType, args: Vec<Expr>, function: impl Function) -> Expr {
+    Kernel::udf(name, returns, Arc::new(function)).call(args)
 }
 
 pub(crate) struct Kernel {
     name: String,
-    returns: DataType,
+    pub(crate) returns: DataType,
     signature: Signature,
-    function: Box<Function>,
+    pub(crate) function: Arc<dyn Function>,
+}
+
+impl Kernel {
+    pub(crate) fn udf(name: String, returns: DataType, function: Arc<dyn Function>) -> ScalarUDF {
+        ScalarUDF::from(Self { name, returns, signature: Signature::variadic_any(Volatility::Immutable), function })
+    }
 }
 
 impl ScalarUDFImpl for Kernel {
@@ -46,7 +50,7 @@ impl ScalarUDFImpl for Kernel {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> EngineResult<ColumnarValue> {
         let arrays = call.args.into_iter().map(|arg| arg.into_array(call.number_rows));
-        Ok(ColumnarValue::Array((self.function)(&arrays.collect::<EngineResult<Vec<_>>>()?)?))
+        Ok(ColumnarValue::Array(self.function.call(&arrays.collect::<EngineResult<Vec<_>>>()?)?))
     }
 }
 

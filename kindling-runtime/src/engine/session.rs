@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use chrono::{DateTime, Utc};
 use datafusion::catalog::Session;
 use datafusion::common::Result as EngineResult;
@@ -18,10 +17,13 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::{Expr, SessionConfig, SessionContext};
+use futures::future::BoxFuture;
 
 use super::memory::Pool;
 use super::meter::Meter;
+use super::remote::{self, Remote};
 use crate::error::Result;
+use crate::handover::handover;
 use crate::storage::{self, Store};
 
 /// Makes sessions that share one store and one memory limit.
@@ -31,6 +33,15 @@ pub(crate) struct Engine {
     pool: Arc<Pool>,
     extension: Arc<dyn ExtensionPlanner + Send + Sync>,
     functions: Vec<ScalarUDF>,
+}
+
+/// How a session differs from the plainest.
+#[derive(Default)]
+pub(crate) struct Style {
+    /// Whether to use joins that can spill.
+    pub(crate) frugal: bool,
+    pub(crate) meter: Option<Meter>,
+    pub(crate) remote: Option<Arc<dyn Remote>>,
 }
 
 impl Engine {
@@ -46,8 +57,8 @@ impl Engine {
         Ok(Self { runtime, pool, extension, functions })
     }
 
-    /// A session in which `now()` is always `now`. A `frugal` one uses joins that can spill.
-    pub(crate) fn session(&self, now: DateTime<Utc>, frugal: bool, meter: Option<Meter>) -> SessionContext {
+    /// A session in which `now()` is always `now`.
+    pub(crate) fn session(&self, now: DateTime<Utc>, Style { frugal, meter, remote }: Style) -> SessionContext {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
         // Scans are parallel already. Dealing batches out again would scatter rows that
@@ -64,6 +75,12 @@ impl Engine {
             // Each partition of each sort must hold a few batches at once. One would rule out the merge join.
             options.execution.target_partitions = 2;
             config = config.with_batch_size(1024);
+        }
+        if let Some(remote) = remote {
+            // Both rest on state that the partitions of a plan share in memory.
+            config = config.set_bool("datafusion.optimizer.enable_dynamic_filter_pushdown", false);
+            config = config.set_bool("datafusion.optimizer.enable_physical_uncorrelated_scalar_subquery", false);
+            config.set_extension(Arc::new(remote::Extension(remote)));
         }
         let state = SessionStateBuilder::new()
             .with_config(config)
@@ -86,18 +103,29 @@ impl std::fmt::Debug for Planner {
     }
 }
 
-#[async_trait]
 impl QueryPlanner for Planner {
-    async fn create_physical_plan(
-        &self,
-        plan: &LogicalPlan,
-        session: &dyn Session,
-    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]);
-        planner
-            .create_physical_plan(plan, session)
-            .await
-            .inspect(|plan| self.1.iter().for_each(|meter| meter.watch(plan)))
+    handover!(create_physical_plan<'p, 's>(plan: &'p LogicalPlan, session: &'s dyn Session) -> EngineResult<Arc<dyn ExecutionPlan>> => plan);
+}
+
+impl Planner {
+    fn plan<'a>(
+        &'a self,
+        plan: &'a LogicalPlan,
+        session: &'a dyn Session,
+    ) -> BoxFuture<'a, EngineResult<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move {
+            if let Some(remote) = session.config().get_extension::<remote::Extension>()
+                && let Some(state) = session.as_any().downcast_ref()
+                && let Some(job) = remote.0.plan(plan, state, None).await?
+            {
+                return Ok(job);
+            }
+            let planner = DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]);
+            planner
+                .create_physical_plan(plan, session)
+                .await
+                .inspect(|plan| self.1.iter().for_each(|meter| meter.watch(plan)))
+        })
     }
 }
 

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use datafusion::arrow::json::{ArrayWriter, ReaderBuilder};
 use datafusion::object_store::path::Path;
 use datafusion::prelude::{DataFrame, SessionContext, ident, lit};
-use deltalake::protocol::{DeltaOperation, SaveMode};
+use deltalake::protocol::SaveMode;
 use kindling_core::report::Report;
 
 pub(crate) use self::records::{CheckRun, PipeRun, Record};
@@ -69,8 +69,8 @@ impl History {
         for tries in 1.. {
             let actions =
                 [table.define(&stage.layout, &Definition::default())?, delta::swap(&[], &files, true)].concat();
-            let append = DeltaOperation::Write { mode: SaveMode::Append, partition_by: None, predicate: None };
-            match table.commit(actions, append, None).await {
+
+            match table.commit(actions, delta::write_operation(SaveMode::Append), None).await {
                 Err(error) if error.kind == Kind::Conflict && tries < TRIES => table = self.table::<R>().await?,
                 committed => {
                     table = committed?;

@@ -11,8 +11,8 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::{Distinct, JoinType, LogicalPlan};
 use datafusion::prelude::{DataFrame, Expr};
 
-use crate::engine::is_internal;
 use crate::error::{Error, Kind, Result};
+use crate::hidden::is_internal;
 use crate::rules::node::silenced;
 use crate::types::fit;
 

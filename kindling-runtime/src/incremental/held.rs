@@ -14,7 +14,6 @@ use super::{Batch, Intake, REBUILD};
 use crate::commit::manifest::{self, Held};
 use crate::delta::Layout;
 use crate::delta::stats::Stats;
-use crate::engine::frames;
 use crate::error::{Kind, Result};
 use crate::rules::table::micros;
 use crate::rules::{Docket, Gate};
@@ -57,7 +56,7 @@ impl Holding {
         let schema = types::storable_schema(passed.schema().fields())?;
         let table = &intake.output.table;
         Ok(Self {
-            passed: frames::arrange(passed, schema.fields())?,
+            passed: types::arrange(passed, schema.fields())?,
             gate,
             stage: Stage {
                 table: table.tables.place(&manifest::held_folder(table)?)?,

@@ -1,19 +1,24 @@
 //! Rows above a column's high-water mark, for a source that is rewritten each time.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use datafusion::arrow::array::AsArray;
+use datafusion::arrow::array::{ArrayRef, UInt16Array};
 use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{Int64Type, UInt16Type};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
+use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::prelude::{DataFrame, Expr, cast, ident, lit};
-use futures::TryStreamExt;
 use kindling_core::words::counted;
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
 use super::{Batch, Intake};
 use crate::commit::manifest::{Census, Mark, Position};
 use crate::engine::frames;
+use crate::engine::{Function, kernel};
 use crate::error::{Kind, Result};
 use crate::rules::verdict::Finding;
 use crate::source::Contents;
@@ -135,22 +140,36 @@ impl Next {
         if frames::has(&rows, UNREADABLE) {
             rows = rows.filter(ident(UNREADABLE).is_null())?;
         }
-        let unread = |mark| Ok::<_, crate::Error>(to_read(intake, &rows, &self.column, mark)?.is_not_true());
-        let exprs = vec![ident(&self.column).alias("value"), unread(old)?.alias("old"), unread(new)?.alias("new")];
-        let mut batches = frames::project(rows, exprs)?.execute_stream().await?;
+        let read = |mark| to_read(intake, &rows, &self.column, mark);
+        let bucket = kernel("bucket".into(), DataType::UInt16, vec![ident(&self.column)], Bucket);
+        let groups = vec![bucket.alias("bucket"), read(old)?.alias("old"), read(new)?.alias("new")];
+        let groups = frames::project(rows, groups)?
+            .aggregate(["bucket", "old", "new"].map(ident).to_vec(), vec![count(lit(1))])?;
         let (mut counts, mut total) = ([Census::new(), Census::new()], 0);
-        while let Some(batch) = batches.try_next().await? {
-            total += batch.num_rows() as u64;
-            let values = ArrayFormatter::try_new(batch.column(0), &FormatOptions::new())?;
-            for (census, unread) in counts.iter_mut().zip(&batch.columns()[1..]) {
-                for row in unread.as_boolean().values().set_indices() {
-                    let hash = XxHash3_128::oneshot(values.value(row).try_to_string()?.as_bytes());
-                    *census.entry(hash as u16 % BUCKETS).or_default() += 1;
+        for batch in groups.collect().await? {
+            let (buckets, rows) =
+                (batch.column(0).as_primitive::<UInt16Type>(), batch.column(3).as_primitive::<Int64Type>());
+            total += rows.values().iter().sum::<i64>() as u64;
+            for (census, read) in counts.iter_mut().zip(&batch.columns()[1..]) {
+                for (group, _) in read.as_boolean().iter().enumerate().filter(|(_, read)| *read != Some(true)) {
+                    *census.entry(buckets.value(group)).or_default() += rows.value(group) as u64;
                 }
             }
         }
         let [skipped, unread] = counts;
         Ok((skipped, unread, total))
+    }
+}
+
+/// The bucket of a [`Census`] that a value falls into.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Bucket;
+
+impl Function for Bucket {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        let values = ArrayFormatter::try_new(&arrays[0], &FormatOptions::new())?;
+        let bucket = |row| Ok(XxHash3_128::oneshot(values.value(row).try_to_string()?.as_bytes()) as u16 % BUCKETS);
+        Ok(Arc::new(UInt16Array::from((0..arrays[0].len()).map(bucket).collect::<Result<Vec<_>>>()?)))
     }
 }
 

@@ -3,7 +3,7 @@
 mod files;
 mod flow;
 pub(crate) mod held;
-mod mark;
+pub(crate) mod mark;
 mod offsets;
 pub(crate) mod recompute;
 pub(crate) mod replay;

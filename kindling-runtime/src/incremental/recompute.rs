@@ -15,11 +15,13 @@ use super::flow::{Flow, is_marker, marked, reads_marker, refusal};
 use super::held::Holding;
 use super::watermark::{self, Window};
 use super::{Batch, Intake};
+use crate::engine::frames;
 use crate::engine::spool::Spool;
-use crate::engine::{frames, internal};
 use crate::error::{Kind, Result};
+use crate::hidden::internal;
 use crate::rules::Docket;
 use crate::rules::node::{is_gate, silenced};
+use crate::types;
 use crate::write::{Litter, Stale};
 
 /// A plan that is known to be fit for new rows.
@@ -144,7 +146,7 @@ impl Checked {
             }
             (Some(_), None, _) => self.recompute(result, intake, batch, holding).await,
             (None, _, Some(Some(rows))) => {
-                Ok((frames::arrange(rows.clone(), result.schema().fields())?.union(result)?, None))
+                Ok((types::arrange(rows.clone(), result.schema().fields())?.union(result)?, None))
             }
             (None, ..) => Ok((result, None)),
         }
@@ -188,7 +190,7 @@ impl Checked {
         }
         if let Some(Some(rows)) = &batch.replayed {
             let keys = self.columns.iter().zip(&names).map(|(column, name)| ident(column).alias(name)).collect();
-            let keys = frames::arrange(frames::project(rows.clone(), keys)?, touched.schema().fields())?;
+            let keys = types::arrange(frames::project(rows.clone(), keys)?, touched.schema().fields())?;
             touched = touched.union(keys)?;
         }
         let touched = Spool::of(touched.distinct()?).await?.frame(&intake.sources.session)?;
@@ -231,12 +233,12 @@ fn over(plan: &LogicalPlan, rows: DataFrame, batch: &Batch, holding: Option<&Hol
                 .columns()
                 .into_iter()
                 .map(|column| ident(&column.name).alias_qualified(column.relation, column.name));
-            let rows = frames::project(frames::arrange(rows.clone(), node.schema().fields())?, columns.collect())?;
+            let rows = frames::project(types::arrange(rows.clone(), node.schema().fields())?, columns.collect())?;
             Ok(Transformed::yes(rows.into_unoptimized_plan()))
         };
         return Ok(plan.clone().transform_up(judged)?.data);
     }
-    let rows = marked(frames::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
+    let rows = marked(types::arrange(rows, batch.rows.schema().fields())?)?.into_unoptimized_plan();
     let on_time =
         |expr| Ok(if watermark::is_lateness(&expr) { Transformed::yes(lit(false)) } else { Transformed::no(expr) });
     let replaced = plan.clone().transform_up(|node| {

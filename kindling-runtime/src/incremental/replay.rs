@@ -111,7 +111,7 @@ impl Intake<'_> {
                 rows.schema().fields().iter().filter(|field| is_own(field.name())).cloned().collect()
             }
         };
-        let rows = frames::arrange(frames::retain(rows, |name| name != FAILED_RULES)?, &fields)?;
+        let rows = types::arrange(frames::retain(rows, |name| name != FAILED_RULES)?, &fields)?;
         let Some(source) = self.entity.source() else { return Ok(rows) };
         let mut faults = vec![(INCOMPLETE.to_owned(), fault::incomplete(&declared, "the quarantine")?)];
         if source.on_malformed != OnMalformed::Fail {

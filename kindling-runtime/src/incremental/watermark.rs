@@ -3,6 +3,7 @@
 //! The watermark is the newest time that has passed the rules, less the delay. It is stored in the
 //! cursor and never goes back. A batch is judged by the one that was stored before it.
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -11,8 +12,10 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, Expr, SessionContext, ident, lit};
 use kindling_core::pipe::Watermark;
 use kindling_core::validation::OnFail;
+use serde::{Deserialize, Serialize};
 
 use super::flow::{is_marker, reads_marker};
+use crate::engine::Function;
 use crate::engine::{Kernel, frames, kernel};
 use crate::error::{Kind, Result};
 use crate::rules::table::micros;
@@ -38,8 +41,17 @@ pub(crate) fn guard(rows: &DataFrame, watermark: &Watermark, stored: Option<i64>
         return Err(Kind::Plan.error(format!("`{column}` is {}, but a watermark needs timestamps", types::spelled(ty))));
     }
     // The kernel only gives the test a name, by which it is found in the plan.
-    let fails = kernel(LATE.into(), DataType::Boolean, vec![lateness(watermark, stored)], |late| Ok(late[0].clone()));
+    let fails = kernel(LATE.into(), DataType::Boolean, vec![lateness(watermark, stored)], Same);
     Ok(Guard { name: LATE.into(), fails, action: OnFail::Quarantine, kind: GuardKind::Late })
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Same;
+
+impl Function for Same {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        Ok(arrays[0].clone())
+    }
 }
 
 pub(crate) fn is_lateness(expr: &Expr) -> bool {

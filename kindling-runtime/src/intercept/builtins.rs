@@ -1,8 +1,8 @@
 //! `quality`, `add_columns`, `lineage` and `audit`.
 
-use async_trait::async_trait;
 use datafusion::common::ScalarValue;
 use datafusion::prelude::{Expr, lit, named_struct};
+use futures::future::BoxFuture;
 use kindling_core::id::EntityId;
 use kindling_core::pipe::{Builtin, Pipe};
 use kindling_core::signal::LineageApplied;
@@ -10,6 +10,7 @@ use kindling_core::signal::LineageApplied;
 use super::{Action, DEFAULT_PRIORITY, Interceptor, PipeContext};
 use crate::engine::{frames, sql};
 use crate::error::Result;
+use crate::handover::handover;
 use crate::rules::{Brief, Extent, Watch};
 use crate::types::stamp;
 
@@ -53,7 +54,6 @@ fn text(value: &str) -> Expr {
     lit(ScalarValue::Utf8View(Some(value.to_owned())))
 }
 
-#[async_trait]
 impl Interceptor for Built {
     fn priority(&self) -> i32 {
         self.priority.unwrap_or(match self.builtin {
@@ -63,47 +63,54 @@ impl Interceptor for Built {
         })
     }
 
-    async fn post_transform(&self, cx: &mut PipeContext) -> Result<Action> {
-        let (mut output, now) = (cx.output()?, lit(stamp(cx.scope.now)));
-        match &self.builtin {
-            Builtin::Quality { fail_below } => {
-                let watch = Watch { quality: Some(*fail_below), ..Watch::default() };
-                output = cx.scope.docket.observe(
-                    &self.output,
-                    output,
-                    Brief { watch, extent: Extent::Output, ..Brief::default() },
-                )?;
-            }
-            Builtin::AddColumns(columns) => {
-                for (name, sql) in columns {
-                    let value = sql::expression(&output, sql)?;
-                    output = frames::with_columns(output, vec![(name.clone(), value)])?;
+    handover!(post_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => apply);
+}
+
+impl Built {
+    fn apply<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
+        Box::pin(async move {
+            let (mut output, now) = (cx.output()?, lit(stamp(cx.scope.now)));
+            match &self.builtin {
+                Builtin::Quality { fail_below } => {
+                    let watch = Watch { quality: Some(*fail_below), ..Watch::default() };
+                    output = cx.scope.docket.observe(
+                        &self.output,
+                        output,
+                        Brief { watch, extent: Extent::Output, ..Brief::default() },
+                    )?;
                 }
-            }
-            Builtin::Audit => {
-                let columns = [
-                    ("_transform_pipe", text(cx.pipe_id())),
-                    ("_transform_version", text(self.package.1)),
-                    ("_transform_timestamp", now),
-                ];
-                output = frames::with_columns(output, columns.map(|(name, value)| (name.to_owned(), value)).into())?;
-            }
-            Builtin::Lineage { .. } => {
-                if let Some(lineage) = self.lineage(cx.pipe_id()) {
-                    let fields = [
-                        ("pipe", text(cx.pipe_id())),
-                        ("package", text(self.package.0)),
-                        ("version", text(&lineage.version)),
-                        ("timestamp", now),
-                        ("run_id", text(cx.run_id())),
+                Builtin::AddColumns(columns) => {
+                    for (name, sql) in columns {
+                        let value = sql::expression(&output, sql)?;
+                        output = frames::with_columns(output, vec![(name.clone(), value)])?;
+                    }
+                }
+                Builtin::Audit => {
+                    let columns = [
+                        ("_transform_pipe", text(cx.pipe_id())),
+                        ("_transform_version", text(self.package.1)),
+                        ("_transform_timestamp", now),
                     ];
-                    let record =
-                        named_struct(fields.into_iter().flat_map(|(name, value)| [lit(name), value]).collect());
-                    output = frames::with_columns(output, vec![(lineage.column, record)])?;
+                    output =
+                        frames::with_columns(output, columns.map(|(name, value)| (name.to_owned(), value)).into())?;
+                }
+                Builtin::Lineage { .. } => {
+                    if let Some(lineage) = self.lineage(cx.pipe_id()) {
+                        let fields = [
+                            ("pipe", text(cx.pipe_id())),
+                            ("package", text(self.package.0)),
+                            ("version", text(&lineage.version)),
+                            ("timestamp", now),
+                            ("run_id", text(cx.run_id())),
+                        ];
+                        let record =
+                            named_struct(fields.into_iter().flat_map(|(name, value)| [lit(name), value]).collect());
+                        output = frames::with_columns(output, vec![(lineage.column, record)])?;
+                    }
                 }
             }
-        }
-        cx.set_output(output);
-        Ok(Action::Continue)
+            cx.set_output(output);
+            Ok(Action::Continue)
+        })
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use futures::future::BoxFuture;
 
 use super::{Action, DEFAULT_PRIORITY, Interceptor, PipeContext};
 use crate::error::Result;
+use crate::handover::handover;
 
 /// What `#[pre_transform]` and `#[post_transform]` make of a function.
 #[derive(Clone)]
@@ -49,17 +49,22 @@ pub fn hook_function(function: impl for<'a> HookSignature<'a>) -> HookFunction {
     Arc::new(move |cx| function.call(cx))
 }
 
-#[async_trait]
 impl Interceptor for Hook {
     fn priority(&self) -> i32 {
         self.priority.unwrap_or(DEFAULT_PRIORITY)
     }
 
-    async fn pre_transform(&self, cx: &mut PipeContext) -> Result<Action> {
-        if self.before { (self.function)(cx).await } else { Ok(Action::Continue) }
+    handover!(pre_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_before);
+
+    handover!(post_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_after);
+}
+
+impl Hook {
+    fn if_before<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
+        if self.before { (self.function)(cx) } else { Box::pin(std::future::ready(Ok(Action::Continue))) }
     }
 
-    async fn post_transform(&self, cx: &mut PipeContext) -> Result<Action> {
-        if self.before { Ok(Action::Continue) } else { (self.function)(cx).await }
+    fn if_after<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
+        if self.before { Box::pin(std::future::ready(Ok(Action::Continue))) } else { (self.function)(cx) }
     }
 }

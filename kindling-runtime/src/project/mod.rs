@@ -26,10 +26,12 @@ use self::monitoring::Monitoring;
 use self::registry::{Code, Registry};
 use self::settings::Draft;
 use crate::engine::meter::Meters;
+use crate::engine::session::Engine;
 use crate::error::{Error, Kind, Result};
 use crate::intercept::builtins::Built;
 use crate::intercept::chain::{Acts, Link};
 use crate::intercept::hook::Hook;
+use crate::rules::node::GatePlanner;
 use crate::signals::Listener;
 use crate::storage::{self, Store};
 
@@ -46,9 +48,11 @@ pub(crate) struct Setup {
     pub(crate) interceptors: Vec<(String, Link)>,
     pub(crate) listeners: Vec<Listener>,
     pub(crate) functions: Vec<ScalarUDF>,
-    pub(crate) store: Option<Store>,
+    pub(crate) store_layer: Option<Arc<dyn Fn(Store) -> Store + Send + Sync>>,
     /// Where a display of progress wants each running pipe's meter.
     pub(crate) meters: Option<Meters>,
+    /// Whether standard output is JSON or CSV, into which nothing else may be printed.
+    pub(crate) stdout_is_data: bool,
     /// Whether this is a test of one pipe, which is to touch nothing outside its folder.
     pub(crate) sealed: bool,
 }
@@ -76,6 +80,7 @@ pub(crate) struct Project {
     pub(crate) stall_after: std::time::Duration,
     pub(crate) warnings: Vec<String>,
     warehouse: Path,
+    storage: storage::Options,
 }
 
 /// The name that the user started this program by, which is the pipeline's too.
@@ -108,6 +113,7 @@ impl Project {
             code,
             stall_after,
             warehouse,
+            storage,
             params,
             on_failure,
             checks_log,
@@ -134,6 +140,7 @@ impl Project {
             warehouse: storage::locate(setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"))?,
             stall_after: stall_after.unwrap_or(std::time::Duration::from_secs(300)),
             code,
+            storage,
             setup: setup.clone(),
             graph,
             params,
@@ -149,6 +156,16 @@ impl Project {
         let (mut entities, mut pipes) = (self.graph.entities().cloned().collect(), self.graph.pipes().to_vec());
         change(&mut entities, &mut pipes)?;
         Ok(Self { graph: Graph::new(entities, pipes).map_err(usage)?, ..self })
+    }
+
+    /// A new connection to the disk and the buckets.
+    pub(crate) fn store(&self) -> Store {
+        self.setup.store_layer.iter().fold(storage::open(self.storage.clone()), |store, layer| layer(store))
+    }
+
+    /// What makes sessions over `store`, with the pipeline's functions and its memory limit.
+    pub(crate) fn engine(&self, store: &Store) -> Result<Engine> {
+        Engine::new(store, self.setup.memory_limit, Arc::new(GatePlanner), self.setup.functions.clone())
     }
 
     /// Where the table of `entity` is.
@@ -187,6 +204,11 @@ impl Project {
     /// The folder of the layer `kindling`.
     pub(crate) fn own_root(&self) -> Result<Path> {
         storage::below(&self.warehouse, "kindling")
+    }
+
+    /// Where each run on a cluster has a folder, until it ends.
+    pub(crate) fn scratch_root(&self) -> Result<Path> {
+        storage::below(&self.own_root()?, "_scratch")
     }
 
     pub(crate) fn quarantine_root(&self, output: &EntityId) -> Result<Path> {

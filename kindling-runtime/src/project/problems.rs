@@ -9,6 +9,7 @@ use kindling_core::wiring::{self, Mistake, Role, Shape};
 
 use super::write_of;
 use crate::connect;
+use crate::delta::change_feed;
 use crate::source::Options;
 
 pub(super) fn of(graph: &Graph) -> Vec<String> {
@@ -106,6 +107,14 @@ fn of_pipe(graph: &Graph, pipe: &Pipe) -> Vec<String> {
     refuse(
         output.is_view() && (pipe.retries > 0 || pipe.timeout.is_some() || pipe.trigger.is_some()),
         "it makes a view, which runs inside its readers; put `retries`, `timeout` and `trigger` on those",
+    );
+    let feeds_changes = output.properties.iter().any(|(key, value)| key == change_feed::PROPERTY && value == "true");
+    refuse(
+        feeds_changes && matches!(write, Write::Merge | Write::History),
+        &format!(
+            "`write = {write}` would owe change files to `{}`, which Kindling does not write; remove the property",
+            change_feed::PROPERTY
+        ),
     );
     let new = pipe.incremental_input().filter(|_| write != Write::Replace).map(|input| &input.entity);
     for entity in graph.needs(pipe).into_iter().map(|id| graph.entity(id)) {

@@ -12,10 +12,12 @@ use super::registry::Code;
 use super::yaml::{self, Node};
 use super::{OnFailure, Setup, settings_entities, settings_pipes, settings_rules};
 use crate::error::{Error, Kind, Result};
+use crate::storage;
 
 const DEFAULT_FILE: &str = "settings.yaml";
 /// The settings that point at the world outside, which a test of one pipe leaves alone.
-const OUTSIDE: &[&[&str]] = &[&["warehouse"], &["monitoring"], &["checks", "log"], &["entities", "*", "path"]];
+const OUTSIDE: &[&[&str]] =
+    &[&["warehouse"], &["storage"], &["monitoring"], &["checks", "log"], &["entities", "*", "path"]];
 
 /// A pipeline's declarations, and what the settings say besides.
 #[derive(Clone, Default)]
@@ -25,6 +27,7 @@ pub(super) struct Draft {
     pub(super) code: Code,
     pub(super) stall_after: Option<std::time::Duration>,
     pub(super) warehouse: Option<String>,
+    pub(super) storage: storage::Options,
     pub(super) params: BTreeMap<String, String>,
     pub(super) on_failure: OnFailure,
     pub(super) checks_log: Option<PathBuf>,
@@ -90,6 +93,7 @@ fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
         ["warehouse", "params", "entities", "pipes", "interceptors", "checks", "monitoring", "profiles"]
             .map(|key| entries.take(key));
     draft.stall_after = entries.read("stall_after", Node::duration)?;
+    draft.storage = entries.read("storage", storage_options)?.unwrap_or_default();
     entries.finish()?;
     if let Some(checks) = checks {
         apply_checks(draft, checks)?;
@@ -117,6 +121,14 @@ fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
     draft.monitoring = monitoring.map(Monitoring::read).transpose()?.unwrap_or_default();
     draft.warehouse = warehouse.map(Node::text).transpose()?;
     Ok(())
+}
+
+fn storage_options(node: &Node) -> Result<storage::Options> {
+    #[cfg(feature = "s3")]
+    for (name, _) in node.pairs()? {
+        storage::check_option(name.raw()).map_err(|problem| name.error(problem))?;
+    }
+    node.texts_by_key()
 }
 
 fn apply_checks(draft: &mut Draft, node: &Node) -> Result<()> {

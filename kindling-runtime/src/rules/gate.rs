@@ -6,19 +6,19 @@ use std::sync::{Arc, Mutex};
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringViewArray};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema};
-use datafusion::common::ScalarValue;
-use datafusion::functions_aggregate::min_max::MaxAccumulator;
-use datafusion::logical_expr::Accumulator;
 use kindling_core::validation::{OnFail, Tolerance};
+use serde::{Deserialize, Serialize};
 
 use super::GuardKind;
+use super::greatest::Greatest;
+use super::kernels::failed_rules;
 use super::pass::Pass;
-use super::row::failed_rules;
 use crate::engine::feed::Feed;
-use crate::engine::is_internal;
 use crate::engine::spool::Spool;
 use crate::error::Result;
+use crate::hidden::is_internal;
 use crate::source::fault::{Fault, INCOMPLETE};
 use crate::types::fit::{self, Whose};
 use crate::{Locked, types};
@@ -39,7 +39,7 @@ pub(crate) struct Gate {
 }
 
 /// The checks of one `#[validate]`, or one guard.
-#[derive(Debug)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Group {
     pub(super) action: OnFail,
     pub(super) tolerance: Option<Tolerance>,
@@ -47,7 +47,7 @@ pub(super) struct Group {
     pub(super) guard: Option<GuardKind>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Check {
     pub(super) name: String,
     /// The column that is true where a row fails. There is none if the check cannot be made yet.
@@ -57,7 +57,7 @@ pub(super) struct Check {
 }
 
 /// What a gate measures besides its checks.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Watch {
     /// Columns whose greatest value among the arriving rows is wanted.
     pub(crate) newest: Vec<String>,
@@ -67,19 +67,19 @@ pub(crate) struct Watch {
     pub(crate) quality: Option<Option<f64>>,
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub(crate) arrived: u64,
     pub(crate) dropped: u64,
     pub(crate) quarantined: u64,
-    pub(crate) mark: Option<ScalarValue>,
-    pub(super) newest: BTreeMap<String, Option<ScalarValue>>,
+    pub(crate) mark: Greatest,
+    pub(super) newest: BTreeMap<String, Greatest>,
     pub(super) nulls: BTreeMap<String, u64>,
     /// For each group, the rows that failed any of its checks, and the count of each check.
     pub(super) groups: Vec<(u64, Vec<Count>)>,
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Count {
     pub(super) judged: u64,
     pub(super) failed: u64,
@@ -87,8 +87,8 @@ pub(super) struct Count {
 }
 
 impl Group {
-    fn fault_column(&self) -> Option<&'static str> {
-        match self.guard {
+    fn fault_column(&self) -> Option<&str> {
+        match &self.guard {
             Some(GuardKind::Malformed(column)) => Some(column),
             _ => None,
         }
@@ -121,16 +121,43 @@ impl Gate {
             });
             let mut fields = own.collect::<Result<Vec<_>>>()?;
             fields.extend(added);
-            quarantine = Some(Spool::new(Arc::new(Schema::new(fields))));
+            quarantine = Some(Arc::new(Schema::new(fields)));
         }
+        Ok(Self::with_quarantine(groups, watch, quarantine))
+    }
+
+    /// A gate whose quarantined rows, if it has any, have the columns `quarantine`.
+    pub(super) fn with_quarantine(groups: Vec<Group>, watch: Watch, quarantine: Option<SchemaRef>) -> Self {
         let counts = groups.iter().map(|group| (0, vec![Count::default(); group.checks.len()])).collect();
-        Ok(Self {
-            groups,
-            watch,
-            quarantine,
-            pass: Pass::default(),
-            tally: Mutex::new(Tally { groups: counts, ..Tally::default() }),
-        })
+        let tally = Mutex::new(Tally { groups: counts, ..Tally::default() });
+        Self { groups, watch, quarantine: quarantine.map(Spool::new), pass: Pass::default(), tally }
+    }
+
+    /// Counts the rows that a copy of the gate has seen.
+    pub(super) fn add(&self, other: Tally) {
+        let tally = &mut *self.tally.locked();
+        tally.arrived += other.arrived;
+        tally.dropped += other.dropped;
+        tally.quarantined += other.quarantined;
+        other.mark.0.into_iter().for_each(|value| tally.mark.raise(value));
+        for (column, newest) in other.newest {
+            let own = tally.newest.entry(column).or_default();
+            newest.0.into_iter().for_each(|value| own.raise(value));
+        }
+        other.nulls.into_iter().for_each(|(column, nulls)| *tally.nulls.entry(column).or_default() += nulls);
+        for ((failed, counts), (more, others)) in tally.groups.iter_mut().zip(other.groups) {
+            *failed += more;
+            for (count, other) in counts.iter_mut().zip(others) {
+                count.judged += other.judged;
+                count.failed += other.failed;
+                count.samples.extend(other.samples.into_iter().take(SAMPLES - count.samples.len()));
+            }
+        }
+    }
+
+    /// The positions of the `arriving` columns that go on.
+    pub(super) fn kept(&self, arriving: &Schema) -> Vec<usize> {
+        (0..arriving.fields().len()).filter(|&at| self.lets_through(arriving.field(at).name())).collect()
     }
 
     pub(crate) fn tally(&self) -> Tally {
@@ -219,10 +246,10 @@ impl Gate {
         for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
             let name = field.name();
             if self.watch.newest.contains(name) {
-                raise(tally.newest.entry(name.clone()).or_default(), column.clone())?;
+                tally.newest.entry(name.clone()).or_default().see(column.clone())?;
             }
             if self.watch.mark.as_ref() == Some(name) {
-                raise(&mut tally.mark, datafusion::arrow::compute::filter(column, passing)?)?;
+                tally.mark.see(datafusion::arrow::compute::filter(column, passing)?)?;
             }
             if self.watch.quality.is_some() {
                 *tally.nulls.entry(name.clone()).or_default() += column.logical_null_count() as u64;
@@ -287,14 +314,4 @@ fn is_true(batch: &RecordBatch, column: &str) -> BooleanBuffer {
 fn fault(batch: &RecordBatch, group: &Group, row: usize) -> Option<Fault> {
     let faults = batch.column_by_name(group.fault_column()?)?.as_string_opt::<i32>()?;
     faults.is_valid(row).then(|| Fault::decode(faults.value(row)))
-}
-
-fn raise(greatest: &mut Option<ScalarValue>, values: ArrayRef) -> Result<()> {
-    let mut max = MaxAccumulator::try_new(values.data_type())?;
-    max.update_batch(&[values])?;
-    let found = max.evaluate()?;
-    if !found.is_null() && greatest.as_ref().is_none_or(|greatest| found > *greatest) {
-        *greatest = Some(found);
-    }
-    Ok(())
 }

@@ -6,9 +6,12 @@
 
 pub(crate) mod constraint;
 mod gate;
+mod greatest;
+pub(crate) mod kernels;
 pub(crate) mod node;
 mod pass;
 mod row;
+pub(crate) mod share;
 pub(crate) mod table;
 pub(crate) mod verdict;
 
@@ -21,6 +24,7 @@ use futures::future::BoxFuture;
 use kindling_core::id::EntityId;
 use kindling_core::rule::Rule;
 use kindling_core::validation::{OnFail, Validation};
+use serde::{Deserialize, Serialize};
 
 pub(crate) use self::gate::{FAILED_RULES, FAULT_COLUMNS, Gate, Watch};
 use self::table::{Outcome, Subject};
@@ -30,8 +34,7 @@ use crate::error::Result;
 
 /// What rules need from outside the rows that they judge.
 ///
-/// The futures are boxed by hand. Under `#[async_trait]`'s lifetime bounds rustc cannot cache the
-/// proof that a plan is `Send`, and makes it again for each future inside: minutes in all.
+/// The futures are boxed by hand, for the reason that `handover` gives.
 pub(crate) trait Surroundings: Sync {
     /// All that a reader of `entity` would get, or `None` if it does not exist yet.
     fn whole<'a>(&'a self, entity: &'a EntityId) -> BoxFuture<'a, Result<Option<Subject>>>;
@@ -77,12 +80,12 @@ pub(crate) struct Guard {
     pub(crate) kind: GuardKind,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum GuardKind {
     /// Nothing softens it. The text says what to do about a failure.
     Hard(String),
     /// It acts on one of a source's fault columns.
-    Malformed(&'static str),
+    Malformed(String),
     /// It finds the rows behind a watermark.
     Late,
 }
@@ -190,7 +193,7 @@ impl Docket {
         let (judged, groups) = draft.finish()?;
         let gate = Arc::new(Gate::new(groups, brief.watch, judged.schema().fields())?);
         let leaving = node::gated(judged, gate.clone(), !self.is_silent())?;
-        let arriving = frames::retain(rows, |name| !crate::engine::is_internal(name))?;
+        let arriving = frames::retain(rows, |name| !crate::hidden::is_internal(name))?;
         let (entity, extent, validations) = (entity.clone(), brief.extent, brief.validations);
         self.add(Arc::new(Case {
             entity,
@@ -212,7 +215,7 @@ impl Docket {
     /// The greatest passing value in the column that a gate watches for a mark. That gate is drained first.
     pub(crate) async fn mark(&self) -> Result<Option<datafusion::common::ScalarValue>> {
         let Some(case) = self.cases().into_iter().find(|case| case.gate.watch.mark.is_some()) else { return Ok(None) };
-        case.gate.pass.finish(&case.gate, &case.leaving).await.map(|()| case.gate.tally().mark)
+        case.gate.pass.finish(&case.gate, &case.leaving).await.map(|()| case.gate.tally().mark.0)
     }
 
     /// Has every gate see the rows that it has not seen yet.

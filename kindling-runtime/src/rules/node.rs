@@ -163,10 +163,10 @@ impl ExtensionPlanner for GatePlanner {
     }
 }
 
-struct GateExec {
+pub(crate) struct GateExec {
     input: Arc<dyn ExecutionPlan>,
-    gate: Arc<Gate>,
-    counted: bool,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) counted: bool,
     /// The positions of the input's columns that go on.
     kept: Vec<usize>,
     properties: Arc<PlanProperties>,
@@ -174,18 +174,21 @@ struct GateExec {
 
 impl GateExec {
     fn plan(input: Arc<dyn ExecutionPlan>, gate: Arc<Gate>, counted: bool) -> Result<Arc<dyn ExecutionPlan>> {
-        let schema = input.schema();
-        let kept: Vec<_> =
-            (0..schema.fields().len()).filter(|&at| gate.lets_through(schema.field(at).name())).collect();
-        let mapping = ProjectionMapping::from_indices(&kept, &schema)?;
-        let properties = PlanProperties::new(
-            input.equivalence_properties().project(&mapping, Arc::new(schema.project(&kept)?)),
-            input.output_partitioning().project(&mapping, input.equivalence_properties()),
-            input.pipeline_behavior(),
-            input.boundedness(),
-        );
-        Ok(Arc::new(Self { input, gate, counted, kept, properties: Arc::new(properties) }))
+        let kept = gate.kept(&input.schema());
+        Ok(Arc::new(Self { properties: Arc::new(properties(&input, &kept)?), input, gate, counted, kept }))
     }
+}
+
+/// The properties of some rows of `input`, with its columns at `kept`.
+pub(super) fn properties(input: &Arc<dyn ExecutionPlan>, kept: &[usize]) -> Result<PlanProperties> {
+    let schema = input.schema();
+    let mapping = ProjectionMapping::from_indices(kept, &schema)?;
+    Ok(PlanProperties::new(
+        input.equivalence_properties().project(&mapping, Arc::new(schema.project(kept)?)),
+        input.output_partitioning().project(&mapping, input.equivalence_properties()),
+        input.pipeline_behavior(),
+        input.boundedness(),
+    ))
 }
 
 impl ExecutionPlan for GateExec {

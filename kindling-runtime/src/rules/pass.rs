@@ -2,7 +2,8 @@
 //!
 //! A function may read its input twice, as a self-join or an early `count()` does, or only in
 //! part, as under a `LIMIT`. The first copy of the gate to run claims the pass. Its streams
-//! live here rather than with their reader, so what the reader leaves can be drained.
+//! live here rather than with their reader, so what the reader leaves can be drained. On a cluster, the first copy
+//! that is read to its end counts, and if none is, the rows are read once more.
 
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
@@ -17,7 +18,9 @@ use futures::stream::{BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt};
 
 use super::Gate;
+use super::share::Drain;
 use crate::Locked;
+use crate::engine::remote;
 use crate::error::{Error, Result};
 
 type Batches = BoxStream<'static, EngineResult<RecordBatch>>;
@@ -87,10 +90,30 @@ impl Pass {
         matches!(*self.state.locked(), State::Over)
     }
 
+    pub(super) fn is_unclaimed(&self) -> bool {
+        matches!(*self.state.locked(), State::Unclaimed)
+    }
+
+    /// Ends the pass with what `count` adds, unless it is claimed.
+    pub(super) fn conclude(&self, count: impl FnOnce()) {
+        let mut state = self.state.locked();
+        if matches!(*state, State::Unclaimed) {
+            count();
+            *state = State::Over;
+        }
+    }
+
     /// Reads whatever has not been read. `leaving` is the gate's output, for when nothing ran it.
     pub(super) async fn finish(&self, gate: &Arc<Gate>, leaving: &DataFrame) -> Result<()> {
         let _alone = self.draining.lock().await;
-        if matches!(*self.state.locked(), State::Unclaimed) {
+        if self.is_unclaimed()
+            && let Some(remote) = remote::of(leaving)
+            && remote.dispatch::<()>(leaving, Drain).await?.is_some()
+            && self.is_unclaimed()
+        {
+            return Err(Error::msg(CUT_SHORT));
+        }
+        if self.is_unclaimed() {
             drain(leaving.clone().execute_stream_partitioned().await?.into_iter().map(StreamExt::boxed).collect())
                 .await?;
         }

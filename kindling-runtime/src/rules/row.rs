@@ -1,11 +1,6 @@
 //! Turns row rules into boolean columns that are true where a row fails. Null is no failure.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, ListBuilder, StringViewBuilder};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{ExprSchema, ScalarValue};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::logical_expr::expr::WindowFunction;
@@ -15,12 +10,13 @@ use kindling_core::id::EntityId;
 use kindling_core::rule::{Bound, Literal, Rule};
 use kindling_core::schema::Family;
 use kindling_core::validation::{OnFail, Validation};
-use twox_hash::XxHash3_128;
 
 use super::gate::{Check, FAILED_RULES, Group};
+use super::kernels::{Length, Mismatches, Sample, Tags};
 use super::{Brief, Guard, Surroundings};
-use crate::engine::{frames, internal, kernel, sql};
+use crate::engine::{frames, kernel, sql};
 use crate::error::{Error, Kind, Result};
+use crate::hidden::internal;
 use crate::types;
 
 const IS_VALID: &str = "_is_valid";
@@ -161,19 +157,12 @@ impl Draft {
                 value.in_list(values.iter().map(|value| literal(value, ty)).collect::<Result<_>>()?, true)
             }
             Rule::Matches { pattern, .. } => {
-                let regex = regex::Regex::new(pattern).map_err(Error::other)?;
-                kernel(format!("mismatches_{pattern}"), DataType::Boolean, vec![column], move |arrays| {
-                    // A clone has a cache of its own, for which threads would otherwise contend.
-                    let (regex, text) = (regex.clone(), cast(&arrays[0], &types::TEXT)?);
-                    Ok(Arc::new(BooleanArray::from_unary(text.as_string_view(), |text| !regex.is_match(text))))
-                })
+                kernel(format!("mismatches_{pattern}"), DataType::Boolean, vec![column], Mismatches::new(pattern)?)
             }
             Rule::Length { min, max, .. } => {
                 let length = match types::family(ty) {
                     Some(Family::Text) => char_length(column),
-                    _ => kernel("length".into(), DataType::Int64, vec![column], |arrays| {
-                        Ok(cast(&datafusion::arrow::compute::kernels::length::length(&arrays[0])?, &DataType::Int64)?)
-                    }),
+                    _ => kernel("length".into(), DataType::Int64, vec![column], Length),
                 };
                 let limit = |limit: u64| lit(i64::try_from(limit).unwrap_or(i64::MAX));
                 any([min.map(|min| length.clone().lt(limit(min))), max.map(|max| length.gt(limit(max))), None])
@@ -212,7 +201,7 @@ impl Draft {
             vec![(judged.clone(), in_scope), (is_stored.clone(), lit(false))],
         )?;
         if let Some(stored) = stored.filter(|stored| key.iter().all(|column| frames::has(stored, column))) {
-            let mut stored = frames::arrange(stored, self.frame.schema().fields())?;
+            let mut stored = types::arrange(stored, self.frame.schema().fields())?;
             if let Some(when) = when {
                 stored = stored.clone().filter(sql::expression(&stored, when)?)?;
             }
@@ -221,7 +210,7 @@ impl Draft {
             let names: Vec<_> =
                 rows.schema().fields().iter().map(|field| ident(field.name()).alias(field.name())).collect();
             let fields = rows.schema().fields().clone();
-            rows = frames::project(rows, names)?.union(frames::arrange(stored, &fields)?)?;
+            rows = frames::project(rows, names)?.union(types::arrange(stored, &fields)?)?;
         }
         let one = || ScalarValue::UInt64(Some(1));
         let count = Expr::from(WindowFunction::new(count_udaf(), vec![lit(1)]))
@@ -285,16 +274,8 @@ fn literal(value: &Literal, ty: &DataType) -> Result<Expr> {
     }
 }
 
-/// True for a `share` of the keys, so that all rows of a key are in the sample or none is.
 fn sampled(key: &[String], share: f64) -> Expr {
-    kernel(format!("sample_{share}"), DataType::Boolean, frames::idents(key), move |arrays| {
-        let converter =
-            RowConverter::new(arrays.iter().map(|array| SortField::new(array.data_type().clone())).collect())?;
-        let keys = converter.convert_columns(arrays)?;
-        let picked =
-            keys.iter().map(|key| XxHash3_128::oneshot(key.as_ref()) as u32 as f64 <= share * f64::from(u32::MAX));
-        Ok(Arc::new(picked.collect::<BooleanArray>()))
-    })
+    kernel(format!("sample_{share}"), DataType::Boolean, frames::idents(key), Sample::new(share))
 }
 
 /// Turns the verdicts of `tag` rules into their two columns, adding to any tags that the rows have.
@@ -312,28 +293,7 @@ pub(super) fn tagged(rows: DataFrame, groups: &[Group]) -> Result<DataFrame> {
         frames::null_of(&list)?
     };
     let args = std::iter::once(earlier).chain(frames::idents(&verdicts)).collect();
-    let failed = kernel(format!("failed_rules_{names:?}"), list, args, move |arrays| {
-        let verdicts: Vec<_> =
-            names.iter().zip(&arrays[1..]).map(|(name, fails)| (name.as_str(), fails.as_boolean())).collect();
-        Ok(failed_rules(Some(&arrays[0]), &verdicts, 0..arrays[0].len()))
-    });
+    let failed = kernel(format!("failed_rules_{names:?}"), list, args, Tags(names));
     let added = vec![(IS_VALID.to_owned(), array_empty(failed.clone())), (FAILED_RULES.to_owned(), failed)];
     frames::retain(frames::with_columns(rows, added)?, |name| verdicts.iter().all(|verdict| verdict != name))
-}
-
-/// For each of `rows`, the names in the lists `earlier`, and then those of the checks it fails.
-pub(super) fn failed_rules(
-    earlier: Option<&ArrayRef>,
-    verdicts: &[(&str, &BooleanArray)],
-    rows: impl Iterator<Item = usize>,
-) -> ArrayRef {
-    let mut lists = ListBuilder::new(StringViewBuilder::new()).with_field(Field::new("element", types::TEXT, true));
-    for row in rows {
-        if let Some(earlier) = earlier.filter(|earlier| earlier.is_valid(row)) {
-            lists.values().extend(earlier.as_list::<i32>().value(row).as_string_view());
-        }
-        let failed = verdicts.iter().filter(|(_, fails)| fails.is_valid(row) && fails.value(row));
-        lists.append_value(failed.map(|(name, _)| Some(name)));
-    }
-    Arc::new(lists.finish())
 }

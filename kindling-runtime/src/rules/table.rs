@@ -102,7 +102,7 @@ impl Bench<'_> {
                 findings.push(self.judge(&case.entity, validation, rule, &subject).await?);
                 continue;
             };
-            let seen = tally.newest.get(column).and_then(Option::as_ref).map(micros).transpose()?.flatten();
+            let seen = tally.newest.get(column).and_then(|newest| newest.0.as_ref()).map(micros).transpose()?.flatten();
             let found = match &case.extent {
                 Extent::New(Some(known)) => seen.max(self.newest_of_whole(&case.entity, column, known).await?),
                 _ => seen,

@@ -39,7 +39,6 @@ pub(super) struct Manner {
     pub(super) frugal: bool,
     /// When the pipe began to catch up.
     pub(super) as_of: SystemTime,
-    pub(super) in_stream: bool,
     /// Whether a file that has only just been written is left for a later batch.
     pub(super) settles: bool,
     /// Whether unchanged inputs are enough to leave the pipe alone, with no look at its plan.
@@ -48,16 +47,7 @@ pub(super) struct Manner {
 
 impl Manner {
     pub(super) fn new(purpose: Purpose, refresh: bool) -> Self {
-        Self {
-            purpose,
-            number: 1,
-            refresh,
-            frugal: false,
-            as_of: SystemTime::now(),
-            in_stream: false,
-            settles: false,
-            lazy: false,
-        }
+        Self { purpose, number: 1, refresh, frugal: false, as_of: SystemTime::now(), settles: false, lazy: false }
     }
 }
 
@@ -88,7 +78,7 @@ impl<'a> Attempt<'a> {
         let scope = run.scope_of(manner.number, manner.frugal, meter);
         let mut reader = Reader::new(run, scope.clone());
         (reader.purpose, reader.owner) = (manner.purpose, pipe.id.clone());
-        if manner.in_stream {
+        if run.options.is_stream {
             // What a run may keep for good holds for one batch.
             (reader.views, reader.sources.inferred) = Default::default();
         }
@@ -126,7 +116,14 @@ impl<'a> Attempt<'a> {
         let outcome = match prepared {
             Ok(Some(publication)) => match self.publish(publication).await {
                 Ok(output) => {
-                    stop.run_until_cancelled(self.deliver(&output)).await.unwrap_or(Ok(())).map(|()| Status::Succeeded)
+                    let delivered = stop.run_until_cancelled(self.deliver(&output)).await;
+                    if delivered.is_none() && self.entity.sink.is_some() {
+                        self.reader
+                            .scope
+                            .notes
+                            .warn("it was stopped before its sink took the batch; the next run delivers it".into());
+                    }
+                    delivered.unwrap_or(Ok(())).map(|()| Status::Succeeded)
                 }
                 Err(error) => Err(error),
             },

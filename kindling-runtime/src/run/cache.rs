@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result as EngineResult;
@@ -21,8 +20,10 @@ use tokio::sync::OnceCell;
 use super::reader::Reader;
 use crate::Locked;
 use crate::engine::feed::FeedTable;
+use crate::engine::remote;
 use crate::engine::spool::Spool;
 use crate::error::{Error, Result};
+use crate::handover::handover;
 use crate::rules::Docket;
 use crate::source::Contents;
 
@@ -77,7 +78,6 @@ impl CachedView {
     }
 }
 
-#[async_trait]
 impl TableProvider for CachedView {
     fn schema(&self) -> SchemaRef {
         Spool::schema_of(&self.plan)
@@ -87,14 +87,24 @@ impl TableProvider for CachedView {
         TableType::Temporary
     }
 
-    async fn scan(
-        &self,
-        session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
+    fn statistics(&self) -> Option<datafusion::common::Statistics> {
+        Some(remote::sized(&self.schema(), remote::bytes_read(self.plan.logical_plan())))
+    }
+
+    handover!(scan<'s, 'p, 'f>(
+        session: &'s dyn Session, projection: Option<&'p Vec<usize>>, filters: &'f [Expr], limit: Option<usize>
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> => scan_rows);
+}
+
+impl CachedView {
+    fn scan_rows<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        projection: Option<&'a Vec<usize>>,
+        _: &'a [Expr],
         _: Option<usize>,
-    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
-        FeedTable(self.rows().await?).scan(session, projection, &[], None).await
+    ) -> BoxFuture<'a, EngineResult<Arc<dyn ExecutionPlan>>> {
+        Box::pin(async move { FeedTable(self.rows().await?).scan(session, projection, &[], None).await })
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::prelude::DataFrame;
@@ -16,6 +15,7 @@ use super::plan;
 use super::reader::Reader;
 use crate::engine::sql;
 use crate::error::{Kind, Result, guarded};
+use crate::handover::handover;
 use crate::incremental;
 use crate::intercept::chain::{Acts, Chain, Link, Moment};
 use crate::intercept::{Action, Interceptor, PipeContext};
@@ -199,22 +199,27 @@ impl InputRules {
     }
 }
 
-#[async_trait]
 impl Interceptor for InputRules {
     fn priority(&self) -> i32 {
         INPUT_RULES_PRIORITY
     }
 
-    async fn pre_transform(&self, cx: &mut PipeContext) -> Result<Action> {
-        let mut mistakes: Option<crate::Error> = None;
-        for (name, id, admitted, brief) in &self.briefs {
-            let Ok(rows) = cx.input(name) else { continue };
-            match self.judge(id, *admitted, rows, brief.clone()).await {
-                Ok(rows) => cx.set_input(name, rows)?,
-                Err(error) if error.kind == Kind::Plan => mistakes = Some(error.after(mistakes)),
-                Err(error) => return Err(error),
+    handover!(pre_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => gate_inputs);
+}
+
+impl InputRules {
+    fn gate_inputs<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
+        Box::pin(async move {
+            let mut mistakes: Option<crate::Error> = None;
+            for (name, id, admitted, brief) in &self.briefs {
+                let Ok(rows) = cx.input(name) else { continue };
+                match self.judge(id, *admitted, rows, brief.clone()).await {
+                    Ok(rows) => cx.set_input(name, rows)?,
+                    Err(error) if error.kind == Kind::Plan => mistakes = Some(error.after(mistakes)),
+                    Err(error) => return Err(error),
+                }
             }
-        }
-        mistakes.map_or(Ok(Action::Continue), Err)
+            mistakes.map_or(Ok(Action::Continue), Err)
+        })
     }
 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion::object_store::{self, ObjectStoreExt};
+use datafusion::object_store::ObjectStoreExt;
 use futures::future::BoxFuture;
 use kindling_core::entity::SinkKind;
 use kindling_core::pipe::Write;
@@ -26,15 +26,19 @@ impl Attempt<'_> {
             if is_muted || (table.files().is_empty() && self.write != Write::Replace) {
                 return Ok(());
             }
-            let (id, note) =
-                (format!("{table_id}-{}", output.number), storage::below(&manifest::folder(table)?, "delivered")?);
-            let is_owed = match table.store.get(&note).await {
-                Err(object_store::Error::NotFound { .. }) => true,
-                found => found?.bytes().await? != id,
+            let (id, note) = (
+                format!("{table_id}-{}", output.number),
+                storage::below(&manifest::folder(&table.root)?, manifest::DELIVERED)?,
+            );
+            let is_owed = match storage::found(table.store.get(&note).await)? {
+                None => true,
+                Some(delivered) => delivered.bytes().await? != id,
             };
-            if is_owed && let Some(rows) = table.frame(&self.run.history.session).await? {
+            if is_owed && let Some(rows) = table.frame(&self.run.session).await? {
                 let sink: Arc<dyn Sink> = match kind {
-                    SinkKind::Console => Arc::new(Console(entity.id.to_string())),
+                    SinkKind::Console => {
+                        Arc::new(Console { id: entity.id.to_string(), aside: self.run.project.setup.stdout_is_data })
+                    }
                     SinkKind::Custom => self.run.connections.sink(&self.run.project, entity)?,
                 };
                 guarded(sink.write(&id, rows))

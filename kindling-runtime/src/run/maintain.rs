@@ -95,9 +95,27 @@ impl RunState {
                     Maintain { retain: how.retain.map(|retain| retain.max(Duration::from_secs(3600))), ..how.clone() };
                 done.extend(self.maintain_tables(vec![(table, &[])], None, &readers, &how).await?);
             }
+            done.extend(self.sweep_scratch(how).await?);
         }
         self.tables.settle().await;
         Ok(done)
+    }
+
+    /// Deletes the scratch folders that killed runs left. Nothing fences a run at work, so each is given a day.
+    async fn sweep_scratch(&self, how: &Maintain) -> Result<Option<Maintained>> {
+        let (root, store) = (self.project.scratch_root()?, &self.tables.store);
+        let mut swept = Maintained { table: storage::shown(&root), ..Maintained::default() };
+        for folder in store.list_with_delimiter(Some(&root)).await?.common_prefixes {
+            let files: Vec<_> = store.list(Some(&folder)).try_collect().await?;
+            if files.iter().all(|file| file.last_modified < Utc::now() - TimeDelta::days(1)) {
+                swept.files_deleted += files.len() as u64;
+                swept.bytes_deleted += files.iter().map(|file| file.size).sum::<u64>();
+                if !how.dry_run {
+                    storage::delete_folder(store, &folder).await?;
+                }
+            }
+        }
+        Ok((swept.files_deleted > 0).then_some(swept))
     }
 
     async fn readers(&self) -> Result<Readers> {
@@ -182,7 +200,7 @@ impl RunState {
     }
 
     async fn compact(&self, table: Table, key: &[String], dry_run: bool) -> Result<(Table, u64)> {
-        let Some(compaction) = Compaction::full(&table, &self.history.session)? else { return Ok((table, 0)) };
+        let Some(compaction) = Compaction::full(&table, &self.session)? else { return Ok((table, 0)) };
         let files = compaction.files();
         Ok((if dry_run { table } else { compaction.stage(key).await?.commit(&table).await? }, files))
     }
@@ -223,7 +241,7 @@ async fn unused_files(table: &Table, readers: &Readers, how: &Maintain) -> Resul
     let Some(id) = table.id() else {
         // With no table there is nothing to fence a first run with, so it is given a day.
         let cutoff = Utc::now() - retention.max(TimeDelta::days(1));
-        let is_ours = |name: &str| name.starts_with("part-") || name.starts_with("unfinished-");
+        let is_ours = |name: &str| name.starts_with(crate::write::PART) || name.starts_with(storage::UNFINISHED);
         files.retain(|file| file.last_modified < cutoff && file.location.filename().is_some_and(is_ours));
         return Ok(files);
     };
@@ -247,9 +265,8 @@ async fn unused_manifests(output: &Output, retention: TimeDelta) -> Result<Vec<O
     let numbers = last.file_log().into_iter().flat_map(|log| &log.earlier).chain([&output.number]);
     let mut needed = numbers.map(|&number| manifest::path(&output.table, number)).collect::<Result<BTreeSet<_>>>()?;
     needed.extend(last.held_paths(&output.table)?);
-    let mut files = listing(&output.table, &manifest::folder(&output.table)?).await?;
-    // A stream's lease and a sink's note are there too, and never expire.
-    files.retain(|file| !matches!(file.location.filename(), Some("stream" | "delivered")));
+    let mut files = listing(&output.table, &manifest::folder(&output.table.root)?).await?;
+    files.retain(|file| !matches!(file.location.filename(), Some(manifest::LEASE | manifest::DELIVERED)));
     files.retain(|file| !needed.contains(&file.location) && file.last_modified < Utc::now() - retention);
     Ok(files)
 }

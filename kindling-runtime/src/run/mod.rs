@@ -25,6 +25,7 @@ mod work;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
+use datafusion::prelude::SessionContext;
 use kindling_core::outline::Outline;
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
@@ -37,10 +38,11 @@ use tracing::Instrument;
 
 pub(crate) use self::compose::INPUT_RULES_PRIORITY;
 use self::options::Run;
+use crate::cluster::Cluster;
 use crate::commit::Output;
 use crate::delta::Tables;
 use crate::engine::meter::Meter;
-use crate::engine::session::Engine;
+use crate::engine::session::{Engine, Style};
 use crate::error::{Kind, Result};
 use crate::history::History;
 use crate::intercept::context::Scope;
@@ -48,7 +50,6 @@ use crate::notes::Notes;
 use crate::observe::{self, Recorders};
 use crate::project::Project;
 use crate::rules::Docket;
-use crate::rules::node::GatePlanner;
 use crate::signals::Signals;
 use crate::source::Inferred;
 use crate::storage;
@@ -62,6 +63,9 @@ pub(crate) struct RunState {
     tables: Tables,
     connections: connections::Connections,
     engine: Engine,
+    /// For the work that stays in this process: delivering to sinks, compacting, and looking at the quarantine.
+    session: SessionContext,
+    cluster: Option<Cluster>,
     params: Arc<BTreeMap<String, String>>,
     signals: Signals,
     recorders: Recorders,
@@ -98,20 +102,31 @@ impl RunState {
         if options.jobs == Some(0) {
             return Err(Kind::Usage.error("`jobs` must be at least 1"));
         }
-        let selection =
-            Selection::new(&project.graph, &options.selectors).map_err(|problem| Kind::Usage.error(problem))?;
-        let mut store = project.setup.store.clone().unwrap_or_else(storage::local);
+        let selection = Selection::new(&project.graph, &options.selectors).map_err(crate::Error::usage)?;
+        let mut store = project.store();
         if options.no_write {
             store = storage::scratch_over(store)?;
         }
-        let engine =
-            Engine::new(&store, project.setup.memory_limit, Arc::new(GatePlanner), project.setup.functions.clone())?;
+        let engine = project.engine(&store)?;
         let notes = Notes::default();
         project.warnings.iter().for_each(|warning| notes.warn(warning.clone()));
         let run_id = uuid::Uuid::now_v7().to_string();
-        let session = engine.session(chrono::Utc::now(), false, None);
+        let cluster = match &options.cluster {
+            Some(_) if options.no_write => {
+                Err(Kind::Usage
+                    .error("executors cannot keep their writes aside; leave out `--no-write` or `--cluster`"))
+            }
+            Some(_) if options.is_stream => {
+                Err(Kind::Usage.error("a stream does not run on a cluster; leave out `cluster`, or run at intervals"))
+            }
+            Some(url) => {
+                Cluster::new(url, &engine, store.clone(), storage::below(&project.scratch_root()?, &run_id)?).map(Some)
+            }
+            None => Ok(None),
+        }?;
+        let session = engine.session(chrono::Utc::now(), Style::default());
         let tables = Tables::new(store);
-        let history = History { tables: tables.clone(), root: project.own_root()?, session };
+        let history = History { tables: tables.clone(), root: project.own_root()?, session: session.clone() };
         let leaves_no_trace = options.no_write || project.setup.sealed;
         let recorders = if leaves_no_trace { Recorders::default() } else { Recorders::new(&project, history.clone())? };
         let mut listeners = observe::listeners(&project, &run_id, &notes);
@@ -140,8 +155,19 @@ impl RunState {
             selection,
             tables,
             engine,
+            session,
+            cluster,
             interrupt,
         }))
+    }
+
+    /// Does `work` with the run's cluster open, if it has one.
+    pub(crate) async fn with_cluster<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let Some(cluster) = &self.cluster else { return work.await };
+        cluster.open().await?;
+        let outcome = work.await;
+        cluster.close().await;
+        outcome
     }
 
     /// A scope for work that is no attempt at a pipe.
@@ -150,16 +176,17 @@ impl RunState {
     }
 
     fn scope_of(&self, attempt: u32, frugal: bool, meter: Option<Meter>) -> Scope {
-        let now = chrono::Utc::now();
+        let (now, notes) = (chrono::Utc::now(), Notes::default());
+        let remote = self.cluster.as_ref().map(|cluster| cluster.remote(notes.clone()));
         Scope {
             run_id: self.run_id.clone(),
             attempt,
             now,
-            session: self.engine.session(now, frugal, meter),
+            session: self.engine.session(now, Style { frugal, meter, remote }),
             params: self.params.clone(),
             params_read: Arc::default(),
             docket: Docket::new(),
-            notes: Notes::default(),
+            notes,
             signals: self.signals.clone(),
         }
     }
@@ -191,9 +218,7 @@ impl RunState {
         self.require_pipes()?;
         let span = tracing::info_span!("run", id = self.run_id);
         let work = async {
-            let event = RunEvent::new(self.run_id.clone(), self.pipes().map(|pipe| pipe.id.clone()).collect());
-            self.signals.send(Signal::PlanGenerated(event.clone()));
-            self.signals.send(Signal::BeforeRun(event));
+            self.announce_run();
             let rehearsed = rehearsal::reports(&self, rehearsal::Depth::Columns).await;
             let report = if rehearsed.iter().any(|pipe| pipe.status == Status::Failed) {
                 self.report(rehearsed.into_iter().map(|pipe| self.called_off(pipe)).collect(), Vec::new())
@@ -247,6 +272,12 @@ impl RunState {
             report.status = Status::Failed;
         }
         report
+    }
+
+    fn announce_run(&self) {
+        let event = RunEvent::new(self.run_id.clone(), self.pipes().map(|pipe| pipe.id.clone()).collect());
+        self.signals.send(Signal::PlanGenerated(event.clone()));
+        self.signals.send(Signal::BeforeRun(event));
     }
 
     fn announce_start(&self, pipe: &Pipe) {

@@ -13,11 +13,12 @@ pub struct Run {
     pub(crate) params: BTreeMap<String, String>,
     pub(crate) jobs: Option<usize>,
     pub(crate) on_error: OnError,
+    pub(crate) cluster: Option<String>,
     pub(crate) is_stream: bool,
 }
 
 /// What becomes of the other pipes when one fails.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnError {
     /// Skip what depends on it, and run the rest.
@@ -70,6 +71,11 @@ impl Run {
     /// Runs at most this many pipes at once. The default is the number of cores, and at least four.
     pub fn jobs(self, jobs: usize) -> Self {
         Self { jobs: Some(jobs), ..self }
+    }
+
+    /// Has the executors of the scheduler at `url`, a `df://HOST:PORT`, do the work. It needs the feature `cluster`.
+    pub fn cluster(self, url: impl Into<String>) -> Self {
+        Self { cluster: Some(url.into()), ..self }
     }
 
     /// Says what becomes of the other pipes when one fails.

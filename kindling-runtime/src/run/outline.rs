@@ -8,7 +8,7 @@ use kindling_core::graph::Graph;
 use kindling_core::outline::{Origins, Outline, Traced};
 use kindling_core::pipe::{Input, Pipe};
 
-use crate::engine::is_internal;
+use crate::hidden::is_internal;
 use crate::intercept::PipeContext;
 use crate::types::spelled;
 

@@ -66,7 +66,7 @@ impl Reader {
             rows = write::with_periods(rows, entity, to.stamp)?;
         }
         let layout = drift::layout(entity, stored_layout.clone(), rows.schema().fields())?;
-        rows = frames::arrange(rows, layout.schema.fields())?;
+        rows = types::arrange(rows, layout.schema.fields())?;
         let definition = Definition {
             description: entity.description.clone(),
             required: entity
@@ -96,7 +96,7 @@ impl Reader {
         }
         let stored = match kept.filter(|_| self.rehearsal.is_none() && entity.sink.is_none()) {
             Some(table) => {
-                table.frame(session).await?.map(|stored| frames::arrange(stored, layout.schema.fields())).transpose()?
+                table.frame(session).await?.map(|stored| types::arrange(stored, layout.schema.fields())).transpose()?
             }
             None => None,
         };

@@ -13,8 +13,9 @@ use super::reader::Reader;
 use super::rehearsal::{self, Depth};
 use super::{RunState, outline};
 use crate::delta::{Table, stats};
-use crate::engine::{frames, is_internal, sql};
+use crate::engine::{frames, sql};
 use crate::error::{Kind, Result};
+use crate::hidden::is_internal;
 use crate::history::{CheckRun, PipeRun};
 use crate::intercept::context::Scope;
 use crate::rules::{Docket, Extent};
@@ -42,7 +43,7 @@ impl RunState {
     pub(crate) async fn read(self: &Arc<Self>, name: &str, version: Option<u64>) -> Result<DataFrame> {
         let reader = self.onlooker();
         if let Some(version) = version {
-            let entity = self.project.graph.find_entity(name).map_err(|problem| Kind::Usage.error(problem))?;
+            let entity = self.project.graph.find_entity(name).map_err(crate::Error::usage)?;
             reader.opened_as(entity, Contents::Table(self.onlooker().at_version(entity, version).await?));
         }
         reader.look_at(name).await
@@ -59,7 +60,7 @@ impl RunState {
 
     /// The quarantine tables of the selected pipes.
     pub(crate) async fn quarantines(self: &Arc<Self>) -> Result<Vec<Quarantined>> {
-        let (graph, session, mut found) = (&self.project.graph, &self.history.session, Vec::new());
+        let (graph, session, mut found) = (&self.project.graph, &self.session, Vec::new());
         for pipe in self.pipes().filter(|pipe: &&Pipe| !graph.entity(&pipe.output).is_view()) {
             let output = self.output(pipe).await?;
             for name in output.quarantine_names().await? {
@@ -111,7 +112,7 @@ impl Reader {
             }
             _ => {}
         }
-        let entity = self.run.project.graph.find_entity(name).map_err(|problem| Kind::Usage.error(problem))?;
+        let entity = self.run.project.graph.find_entity(name).map_err(crate::Error::usage)?;
         let rows = self.arriving(entity).await.map_err(|error| match error.kind {
             Kind::Absent if entity.is_table() => {
                 Kind::Absent.error(format!("{error}; run its pipe first, or check `--warehouse`"))

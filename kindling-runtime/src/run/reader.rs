@@ -200,7 +200,7 @@ pub(super) fn malformed(entity: &Entity, rows: &DataFrame, column: &'static str)
             OnMalformed::Drop => OnFail::Drop,
             OnMalformed::Quarantine => OnFail::Quarantine,
         },
-        kind: GuardKind::Malformed(column),
+        kind: GuardKind::Malformed(column.into()),
     });
     guard.into_iter().collect()
 }
@@ -214,8 +214,10 @@ impl Surroundings for Reader {
                 )));
             }
             let (entity, quiet) = (self.entity(id), self.with_docket(Docket::silent()));
+            if entity.is_messages() {
+                return Ok(None);
+            }
             let rows = match quiet.arriving(entity).await {
-                _ if entity.is_messages() => return Ok(None),
                 Err(error) if error.kind == Kind::Absent => return Ok(None),
                 rows => rows?,
             };

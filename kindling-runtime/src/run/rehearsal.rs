@@ -63,7 +63,9 @@ pub(super) async fn rehearse(run: &Arc<RunState>, depth: Depth) -> Vec<(PipeRepo
         };
         report.warnings = reader.scope.notes.take();
         let (schema, rows) = planned.ok().unzip();
-        if let Some(rows) = rows.as_ref().filter(|_| run.project.graph.entity(&pipe.output).is_view()) {
+        let is_traced_view =
+            run.project.monitoring.openlineage.is_some() && run.project.graph.entity(&pipe.output).is_view();
+        if let Some(rows) = rows.as_ref().filter(|_| is_traced_view) {
             run.view_outlines.locked().insert(pipe.id.clone(), outline::of(&run.project.graph, pipe, &cx, rows));
         }
         let rows = rows.filter(|_| depth == Depth::Plans);

@@ -69,7 +69,7 @@ pub(super) fn batch<'a>(
 }
 
 async fn attempts(run: &Arc<RunState>, pipe: &Pipe, mut manner: Manner, stop: &CancellationToken) -> Turn {
-    let (started, mut replans, mut has_begun) = (Instant::now(), 0, !manner.in_stream);
+    let (started, mut replans, mut has_begun) = (Instant::now(), 0, !run.options.is_stream);
     loop {
         let mut attempt = Attempt::new(run, pipe, manner, has_begun);
         let outcome = attempt.run(stop).await;

@@ -11,8 +11,9 @@ use kindling_core::validation::{At, OnFail, Validation};
 
 use super::reader::{Reader, malformed};
 use super::{RunState, judgement};
-use crate::engine::{frames, is_internal};
+use crate::engine::frames;
 use crate::error::{Kind, Result, guarded};
+use crate::hidden::is_internal;
 use crate::rules::table::{Subject, table_rules};
 use crate::rules::verdict::Finding;
 use crate::rules::{Brief, Docket, Extent, Surroundings};

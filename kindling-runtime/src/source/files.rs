@@ -14,11 +14,13 @@ use tokio::runtime::Handle;
 
 use super::fault::{self, Fault, INCOMPLETE, UNREADABLE};
 use super::listing::SourceFile;
+use super::portion::{self, Stripe};
 use super::{columns, csv, json, parquet, text};
 use crate::engine::feed::{self, Feed, Lazy, Piece};
+use crate::engine::remote::Portion;
 use crate::error::{Error, Kind, Result};
 use crate::notes::Notes;
-use crate::storage::Store;
+use crate::storage::{self, Store};
 use crate::types::{self, required};
 
 /// A source's options, with their names looked up.
@@ -111,6 +113,10 @@ impl Reading {
         open().map_err(|error| self.place(file, error))
     }
 
+    pub(super) fn bytes_of(&self, file: &SourceFile) -> Result<Box<dyn std::io::Read + Send>> {
+        storage::reader(&self.store, &self.runtime, &file.meta)
+    }
+
     pub(super) fn warn(&self, file: &SourceFile, topic: &str, message: &str) {
         self.notes.warn_once(format!("{} {topic}", self.entity), format!("{}: {}: {message}", self.entity, file.shown));
     }
@@ -196,11 +202,12 @@ pub(super) struct FileFeed {
     reading: Arc<Reading>,
     schema: SchemaRef,
     files: Vec<SourceFile>,
+    stripe: Stripe,
 }
 
 impl FileFeed {
-    pub(super) fn new(reading: Reading, files: Vec<SourceFile>) -> Result<Self> {
-        Ok(Self { schema: reading.schema()?, reading: Arc::new(reading), files })
+    pub(super) fn new(reading: Reading, files: Vec<SourceFile>, stripe: Stripe) -> Result<Self> {
+        Ok(Self { schema: reading.schema()?, reading: Arc::new(reading), files, stripe })
     }
 
     /// The same feed with only the columns at `projection`, if the others may go unread.
@@ -223,13 +230,15 @@ impl FileFeed {
             fields: projection.iter().map(|&at| fields[at].clone()).collect(),
             ..Reading::clone(&self.reading)
         };
-        Some((Self::new(reading, self.files.clone()).ok()?, (0..projection.len()).collect()))
+        Some((Self::new(reading, self.files.clone(), self.stripe).ok()?, (0..projection.len()).collect()))
     }
 
     fn file_pieces(self: Arc<Self>, at: usize, projection: Arc<Vec<usize>>) -> Result<Lazy<Piece>> {
         let (opened, constants) = self.reading.open(&self.files[at])?;
         let constants = Arc::new(constants);
-        Ok(Box::new(opened.parts.map(move |part| {
+        let (stripe, groups) = (self.stripe, opened.parts.size_hint().0);
+        let parts = opened.parts.enumerate().filter(move |(group, _)| stripe.holds(*group, groups));
+        Ok(Box::new(parts.map(move |(_, part)| {
             let part = part.map_err(|error| self.reading.place(&self.files[at], error))?;
             let (feed, constants, projection) = (self.clone(), constants.clone(), projection.clone());
             Ok(Box::new(part.map(move |decoded| {
@@ -285,6 +294,10 @@ impl Feed for FileFeed {
             let (feed, projection) = (feed.clone(), projection.clone());
             feed::deferred(move || feed.file_pieces(at, projection))
         }))
+    }
+
+    fn portions(&self, count: usize) -> Option<Vec<Box<dyn Portion>>> {
+        Some(portion::of_rows(&self.reading, &self.files, count))
     }
 }
 

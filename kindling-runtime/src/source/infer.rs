@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
-use futures::{StreamExt, TryStreamExt};
 use kindling_core::source::{Format, ReadOptions};
 use serde::{Deserialize, Serialize};
 
@@ -153,20 +152,10 @@ fn align<'a>(
     new.clone().map(position).collect()
 }
 
-/// The columns of `files`, beginning with those already `known`.
-pub(super) async fn columns(reading: &Reading, files: &[SourceFile], known: Guess) -> Result<(Fields, Guess)> {
-    let reading = Arc::new(reading.clone());
-    let look = |file: SourceFile| {
-        let reading = reading.clone();
-        async move {
-            tokio::task::spawn_blocking(move || look_at(&reading, &file).map_err(|error| error.within(&file.shown)))
-                .await?
-        }
-    };
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let mut looks = futures::stream::iter(files.to_vec()).map(look).buffered(threads);
+/// The columns that a look at each file has found, beginning with those already `known`.
+pub(super) fn columns(looks: Vec<(Fields, Guess)>, known: Guess) -> Result<(Fields, Guess)> {
     let (mut typed, mut guess) = (Fields::empty(), known);
-    while let Some((fields, found)) = looks.try_next().await? {
+    for (fields, found) in looks {
         typed = join_fields(&typed, &fields)?;
         guess.join(found);
     }
@@ -185,7 +174,7 @@ pub(super) async fn columns(reading: &Reading, files: &[SourceFile], known: Gues
 }
 
 /// The columns that `file` gives types for, and a guess at those that are text.
-fn look_at(reading: &Arc<Reading>, file: &SourceFile) -> Result<(Fields, Guess)> {
+pub(super) fn look_at(reading: &Arc<Reading>, file: &SourceFile) -> Result<(Fields, Guess)> {
     let (mut typed, mut guess) = (Fields::empty(), Guess::Record(Vec::new()));
     match reading.format {
         Format::Csv => guess.join(csv::guess(reading, file)?),

@@ -13,7 +13,9 @@ mod json;
 pub(crate) mod listing;
 mod messages;
 mod parquet;
-mod table;
+mod perusal;
+pub(crate) mod portion;
+pub(crate) mod table;
 mod text;
 
 use std::collections::HashMap;
@@ -29,14 +31,14 @@ pub(crate) use self::files::Options;
 use self::files::{FileFeed, Reading};
 pub(crate) use self::infer::Guess;
 use self::listing::SourceFile;
+use self::perusal::{Perusal, Topic};
+use self::portion::Stripe;
 use crate::delta::{Table, Tables};
 use crate::engine::feed;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Kind, Result};
 use crate::notes::Notes;
 use crate::storage::{self, Store};
 use crate::{Locked, types};
-use std::io::Read;
-use twox_hash::XxHash3_128;
 
 /// What an entity held at one moment. Everything that one attempt learns of it comes from this.
 #[derive(Clone)]
@@ -133,11 +135,16 @@ impl Sources {
             let cached = self.inferred.0.locked().get(&key).cloned();
             (reading.fields, guess) = match cached {
                 Some(found) => found,
-                None => infer::columns(&reading, &files, guess).await.map_err(|error| error.within(&entity.id))?,
+                None => {
+                    let perusal =
+                        Perusal { topic: Topic::Columns, reading: Arc::new(reading.clone()), files: files.clone() };
+                    let found = perusal.run(&self.session).await.and_then(|looks| infer::columns(looks, guess));
+                    found.map_err(|error| error.within(&entity.id))?
+                }
             };
             self.inferred.0.locked().insert(key, (reading.fields.clone(), guess.clone()));
         }
-        Ok((feed::frame(&self.session, Arc::new(FileFeed::new(reading, files)?))?, guess))
+        Ok((feed::frame(&self.session, Arc::new(FileFeed::new(reading, files, Stripe::WHOLE)?))?, guess))
     }
 
     /// Checks that each file, or the table, has the declared columns, without reading its rows.
@@ -153,19 +160,7 @@ impl Sources {
 
     /// A hash of each file's content.
     pub(crate) async fn hashes(&self, entity: &Entity, files: Vec<SourceFile>) -> Result<Vec<String>> {
-        let reading = self.reading(entity)?;
-        let hash = move |file: &SourceFile| {
-            let (mut bytes, mut hasher, mut buffer) =
-                (text::chunks::bytes_of(&reading, file)?, XxHash3_128::new(), Vec::new());
-            while bytes.by_ref().take(256 << 10).read_to_end(&mut buffer)? > 0 {
-                hasher.write(&buffer);
-                buffer.clear();
-            }
-            Ok(format!("{:032x}", hasher.finish_128()))
-        };
-        let hashes =
-            move || files.iter().map(|file| hash(file).map_err(|error: Error| error.within(&file.shown))).collect();
-        tokio::task::spawn_blocking(hashes).await?
+        Perusal { topic: Topic::Hash, reading: Arc::new(self.reading(entity)?), files }.run(&self.session).await
     }
 
     /// Gives rows of a Delta table the columns that its source declares. A pipe's table is as it was written.

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::prelude::{DataFrame, Expr, ident};
+use datafusion::prelude::{DataFrame, ident};
 use kindling_core::entity::Entity;
 use kindling_core::source::{OnMalformed, Source};
+use serde::{Deserialize, Serialize};
 
 use super::columns;
 use super::fault::{self, Fault, INCOMPLETE, UNREADABLE};
+use crate::engine::Function;
 use crate::engine::{frames, kernel};
 use crate::error::Result;
 use crate::notes::Notes;
@@ -31,9 +33,7 @@ pub(super) fn as_declared(entity: &Entity, source: &Source, rows: DataFrame, not
         fit::check(field.name(), from.data_type(), field.data_type(), Whose::Read)?;
         let (column, to) = (ident(from.name()), field.data_type().clone());
         let value = if lenient && *from.data_type() != returns {
-            kernel(format!("{}or_null_{to}", fit::FUNCTION), returns, vec![column.clone()], move |arrays| {
-                Ok(fit::each(&arrays[0], &to, Whose::Read)?.0)
-            })
+            kernel(format!("{}or_null_{to}", fit::FUNCTION), returns, vec![column.clone()], FitOrNull(to))
         } else {
             fit::expr(column.clone(), from.data_type(), field, Whose::Read)
         };
@@ -41,48 +41,75 @@ pub(super) fn as_declared(entity: &Entity, source: &Source, rows: DataFrame, not
         found.push(column);
         found_fields.push(field.clone());
     }
+    let faults = |name: &str, find: Find| {
+        let function = Faults { file: crate::secrets::redact(&source.path).into(), fields: found_fields.clone(), find };
+        kernel(format!("{name}_{found_fields:?}"), DataType::Utf8, found.clone(), function).alias(name)
+    };
     if lenient && !found.is_empty() {
-        let misfits = |values: &ArrayRef, field: &Field| {
-            let misfits = fit::each(values, field.data_type(), Whose::Read)?.1.into_iter();
-            Ok(misfits.map(|(row, error)| (row, format!("column `{}`: {error}", field.name()))).collect())
-        };
-        exprs.push(faults(UNREADABLE, source, found.clone(), found_fields.clone(), misfits));
+        exprs.push(faults(UNREADABLE, Find::Misfits));
     }
     if found_fields.iter().any(|field| required::demands(field)) {
-        let lacking = |values: &ArrayRef, field: &Field| {
-            let values = if field.data_type().is_nested() {
-                fit::each(values, field.data_type(), Whose::Read)?.0
-            } else {
-                values.clone()
-            };
-            Ok(required::lacking(&values, field).set_indices().map(|row| (row, fault::lacks(field.name()))).collect())
-        };
-        exprs.push(faults(INCOMPLETE, source, found, found_fields, lacking));
+        exprs.push(faults(INCOMPLETE, Find::Lacking));
     }
     frames::project(rows, exprs)
 }
 
-/// Gives the rows of a column that are at fault, each with what is wrong.
-type Finder = fn(&ArrayRef, &Field) -> Result<Vec<(usize, String)>>;
+/// Values in a declared type, and null where they do not fit it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct FitOrNull(DataType);
 
-/// The column `name`, with a fault for each row in which `find` finds one.
-fn faults(name: &str, source: &Source, values: Vec<Expr>, fields: Vec<Arc<Field>>, find: Finder) -> Expr {
-    let file: String = crate::secrets::redact(&source.path).into();
-    let faults = kernel(format!("{name}_{fields:?}"), DataType::Utf8, values, move |arrays| {
+impl Function for FitOrNull {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        Ok(fit::each(&arrays[0], &self.0, Whose::Read)?.0)
+    }
+}
+
+/// A fault for each row in which `find` finds one.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Faults {
+    file: String,
+    fields: Vec<Arc<Field>>,
+    find: Find,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum Find {
+    Misfits,
+    Lacking,
+}
+
+impl Find {
+    /// The rows of a column that are at fault, each with what is wrong.
+    fn among(self, values: &ArrayRef, field: &Field) -> Result<Vec<(usize, String)>> {
+        let fitted = || fit::each(values, field.data_type(), Whose::Read);
+        Ok(match self {
+            Self::Misfits => fitted()?
+                .1
+                .into_iter()
+                .map(|(row, error)| (row, format!("column `{}`: {error}", field.name())))
+                .collect(),
+            Self::Lacking => {
+                let values = if field.data_type().is_nested() { fitted()?.0 } else { values.clone() };
+                required::lacking(&values, field).set_indices().map(|row| (row, fault::lacks(field.name()))).collect()
+            }
+        })
+    }
+}
+
+impl Function for Faults {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        let columns = || arrays.iter().zip(&self.fields);
         let mut faults = vec![None; arrays[0].len()];
-        for (values, field) in arrays.iter().zip(&fields) {
-            for (row, error) in find(values, field)? {
-                let cells: Vec<_> = arrays
-                    .iter()
-                    .zip(&fields)
-                    .map(|(values, field)| format!("{} = {}", field.name(), types::shown(values, row)))
-                    .collect();
+        for (values, field) in columns() {
+            for (row, error) in self.find.among(values, field)? {
                 faults[row].get_or_insert_with(|| {
-                    Fault { file: file.clone(), line: None, is_message: false, raw: cells.join(", "), error }.encode()
+                    let cells =
+                        columns().map(|(values, field)| format!("{} = {}", field.name(), types::shown(values, row)));
+                    let raw = cells.collect::<Vec<_>>().join(", ");
+                    Fault { file: self.file.clone(), line: None, is_message: false, raw, error }.encode()
                 });
             }
         }
         Ok(Arc::new(StringArray::from(faults)))
-    });
-    faults.alias(name)
+    }
 }

@@ -31,7 +31,7 @@ fn begin(location: &Path) -> io::Result<NamedTempFile> {
     let target = super::on_disk(location);
     let folder = target.parent().unwrap_or(&target);
     create_folder(folder)?;
-    tempfile::Builder::new().prefix("unfinished-").rand_bytes(12).make_in(folder, |path| File::create_new(path))
+    tempfile::Builder::new().prefix(super::UNFINISHED).rand_bytes(12).make_in(folder, |path| File::create_new(path))
 }
 
 fn create_folder(folder: &std::path::Path) -> io::Result<()> {

@@ -13,6 +13,7 @@ use crate::Locked;
 use crate::connect::messages::{Message, Messages, SCHEMA};
 use crate::connect::{Fetched, Sink, Source, Wanted};
 use crate::error::Result;
+use crate::handover::handover;
 
 /// Messages that a test sends. Its clones share them.
 ///
@@ -81,9 +82,6 @@ impl MemorySink {
     }
 }
 
-#[async_trait]
 impl Sink for MemorySink {
-    async fn write(&self, id: &str, rows: DataFrame) -> Result<()> {
-        self.keep(id, rows).await
-    }
+    handover!(write<'id>(id: &'id str, rows: DataFrame) -> Result<()> => keep);
 }

@@ -10,16 +10,17 @@ use datafusion::arrow::datatypes::{DataType, Field, Fields, Float32Type, Float64
 use datafusion::arrow::error::ArrowError;
 use datafusion::prelude::Expr;
 use kindling_core::schema::Family;
+use serde::{Deserialize, Serialize};
 
 use super::{family, header, settled, shown, spelled, storable};
-use crate::engine::kernel;
+use crate::engine::{Function, kernel};
 use crate::error::{Error, Kind, Result};
 
 /// The start of the name of every function made by [`expr`].
 pub(crate) const FUNCTION: &str = "fit_";
 
 /// Whose values are being fitted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Whose {
     /// A pipe's result: decimals round to their scale, and nested fields go by name.
     Computed,
@@ -94,10 +95,17 @@ pub(crate) fn expr(value: Expr, from: &DataType, to: &Field, whose: Whose) -> Ex
         return value;
     }
     let name = format!("{FUNCTION}{}_{}", to.name(), spelled(&returns));
-    let to = to.clone();
-    kernel(name, returns, vec![value], move |arrays| {
-        array(&arrays[0], to.data_type(), whose).map_err(|error| error.within(format!("column `{}`", to.name())))
-    })
+    kernel(name, returns, vec![value], Fit(to.clone(), whose))
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Fit(Field, Whose);
+
+impl Function for Fit {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        let Self(to, whose) = self;
+        array(&arrays[0], to.data_type(), *whose).map_err(|error| error.within(format!("column `{}`", to.name())))
+    }
 }
 
 /// Fits each value that will go. The others become null, and are returned with their rows.

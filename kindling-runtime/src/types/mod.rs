@@ -4,19 +4,21 @@
 //! where a source finds it. Rows always flow in *storable* types, where every field is
 //! nullable, because DataFusion folds `IS NULL` to false on a field that is not.
 
+mod arrange;
 pub(crate) mod fit;
 pub(crate) mod required;
+mod shown;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
-use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
 use kindling_core::schema::{Column, Family, Origin, Type};
 
+pub(crate) use self::arrange::arrange;
+pub(crate) use self::shown::{abridged, shown, shown_row};
 use crate::error::{Kind, Result};
 
 const HEADER: &str = "kindling.header";
@@ -168,26 +170,4 @@ pub(crate) fn spelled(ty: &DataType) -> String {
         Some(number) if number.is_numeric() => number.to_string().replace("Int", "i").replace("Float", "f"),
         _ => ty.to_string(),
     }
-}
-
-/// A value for a message, cut short if it is long.
-pub(crate) fn shown(array: &dyn Array, row: usize) -> String {
-    let options = FormatOptions::new().with_null("null");
-    let text = ArrayFormatter::try_new(array, &options).and_then(|formatter| formatter.value(row).try_to_string());
-    abridged(&text.unwrap_or_else(|_| "?".into()))
-}
-
-pub(crate) fn abridged(text: &str) -> String {
-    // Once it is cut, a secret can no longer be recognised.
-    let text = crate::secrets::redact(text);
-    let kept = text.chars().take(80).flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] });
-    kept.chain(text.chars().nth(80).map(|_| '…')).collect()
-}
-
-/// A row for a message: `id = 7, amount = -1`.
-pub(crate) fn shown_row(batch: &RecordBatch, row: usize) -> String {
-    let fields = batch.schema_ref().fields().iter().zip(batch.columns());
-    let visible = fields.filter(|(field, _)| !crate::engine::is_internal(field.name()));
-    let cells: Vec<_> = visible.map(|(field, column)| format!("{} = {}", field.name(), shown(column, row))).collect();
-    cells.join(", ")
 }

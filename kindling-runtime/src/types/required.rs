@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, AsArray, BooleanArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::prelude::{Expr, ident};
+use serde::{Deserialize, Serialize};
 
-use crate::engine::kernel;
+use crate::engine::{Function, kernel};
+use crate::error::Result;
 
 /// Whether `field`, or anything inside it, must not be null.
 pub(crate) fn demands(field: &Field) -> bool {
@@ -48,7 +50,14 @@ pub(crate) fn expr(field: &FieldRef) -> Expr {
     if children(&field).is_empty() {
         return column.is_null();
     }
-    kernel(format!("lacks_{}", field.data_type()), DataType::Boolean, vec![column], move |arrays| {
-        Ok(Arc::new(BooleanArray::new(lacking(&arrays[0], &field), None)))
-    })
+    kernel(format!("lacks_{}", field.data_type()), DataType::Boolean, vec![column], Lacks(field))
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Lacks(FieldRef);
+
+impl Function for Lacks {
+    fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        Ok(Arc::new(BooleanArray::new(lacking(&arrays[0], &self.0), None)))
+    }
 }

@@ -5,8 +5,9 @@ use datafusion::prelude::{DataFrame, Expr};
 use kindling_core::entity::Entity;
 use kindling_core::words::quoted;
 
-use crate::engine::{frames, is_internal};
+use crate::engine::frames;
 use crate::error::{Kind, Result};
+use crate::hidden::is_internal;
 use crate::types::fit::{self, Whose};
 use crate::types::{self};
 

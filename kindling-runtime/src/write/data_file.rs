@@ -17,9 +17,11 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::io::AsyncWriteExt;
 
-use super::Stage;
+use super::PART;
 use super::parquet::ParquetFile;
+use super::target::Target;
 use crate::error::Result;
+use crate::storage;
 
 /// The value of each partition column, in their order.
 pub(super) type Partition = Vec<Option<String>>;
@@ -44,11 +46,15 @@ struct Stats<'a> {
 
 impl DataFile {
     /// `schema` is the table's, without its partition columns.
-    pub(super) fn create(stage: &Stage, schema: SchemaRef, partition: &Partition, key: &[String]) -> Result<Self> {
+    pub(super) fn create(
+        Target { form, store, litter }: &Target,
+        schema: SchemaRef,
+        partition: &Partition,
+    ) -> Result<Self> {
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
         // Readers take the values from the log, so a long one may be cut to fit a folder's name.
         let escaped = |text: &str| utf8_percent_encode(&text[..text.floor_char_boundary(40)], ESCAPED).to_string();
-        let values: HashMap<_, _> = stage.layout.partition_columns.iter().cloned().zip(partition.clone()).collect();
+        let values: HashMap<_, _> = form.layout.partition_columns.iter().cloned().zip(partition.clone()).collect();
         let folder = |column: &String| {
             format!(
                 "{}={}/",
@@ -56,23 +62,17 @@ impl DataFile {
                 escaped(values[column].as_deref().unwrap_or("__HIVE_DEFAULT_PARTITION__"))
             )
         };
-        let folders: String = stage.layout.partition_columns.iter().map(folder).collect();
-        let path = format!("{folders}part-{}.snappy.parquet", uuid::Uuid::now_v7());
-        let location = stage.table.locate(&path)?;
-        stage.litter.note([location.clone()]);
+        let folders: String = form.layout.partition_columns.iter().map(folder).collect();
+        let path = format!("{folders}{PART}{}.snappy.parquet", uuid::Uuid::now_v7());
+        let location = storage::below(&form.root, &path)?;
+        litter.note([location.clone()]);
 
-        let first = stage
-            .table
-            .properties()
-            .get("delta.dataSkippingNumIndexedCols")
-            .and_then(|count| count.parse::<i64>().ok());
-        let first = usize::try_from(first.unwrap_or(32)).unwrap_or(usize::MAX);
         Ok(Self {
             indexed: (0..schema.fields().len())
-                .filter(|&at| at < first || key.contains(schema.field(at).name()))
+                .filter(|&at| at < form.indexed_columns || form.key.contains(schema.field(at).name()))
                 .collect(),
             parquet: ParquetFile::new(schema.clone())?,
-            upload: BufWriter::with_capacity(Arc::clone(&stage.table.store), location, 5 << 20),
+            upload: BufWriter::with_capacity(Arc::clone(store), location, 5 << 20),
             add: Add {
                 path,
                 partition_values: values,

@@ -10,8 +10,10 @@ use datafusion::prelude::*;
 use kindling_core::entity::Entity;
 
 use super::{Reconcile, Stage, Staged, Swap, keys, merge, touched};
-use crate::engine::{frames, internal};
+use crate::engine::frames;
 use crate::error::Result;
+use crate::hidden::internal;
+use crate::types;
 use crate::types::stamp;
 
 const FROM: &str = "_valid_from";
@@ -70,7 +72,7 @@ pub(super) async fn extend(stage: &Stage, staged: Staged, how: &Reconcile<'_>) -
             if ty.is_temporal() { greatest(vec![ident(FROM), cast(lit(stamp(how.now)), ty)]) } else { ident(FROM) };
         let closed = frames::matching(stored.clone(), JoinType::LeftSemi, gone.clone(), key, None)?;
         let closed = frames::with_columns(closed, vec![(TO.into(), coalesce(vec![ident(TO), end]))])?;
-        let closed = frames::arrange(closed, stage.layout.schema.fields())?;
+        let closed = types::arrange(closed, stage.layout.schema.fields())?;
         stored = frames::matching(stored, JoinType::LeftAnti, gone, key, None)?.union(closed)?;
     }
 

@@ -6,8 +6,9 @@ use datafusion::prelude::{ExprFunctionExt, ident, lit};
 use kindling_core::entity::Entity;
 
 use super::{Stage, Staged};
-use crate::engine::{frames, internal};
+use crate::engine::frames;
 use crate::error::{Kind, Result};
+use crate::hidden::internal;
 use crate::types;
 
 /// No two of the returned rows agree on `identity`.
@@ -54,7 +55,7 @@ pub(super) fn content(stage: &Stage, entity: &Entity) -> Vec<String> {
 
 /// A key that several staged rows have.
 async fn repeated(stage: &Stage, staged: &Staged, identity: &[String]) -> Result<Option<String>> {
-    if staged.distinct {
+    if staged.keys.are_distinct() {
         return Ok(None);
     }
     let copies = internal("copies");

@@ -12,7 +12,8 @@ mod keys;
 mod merge;
 mod order;
 mod parquet;
-mod touched;
+pub(crate) mod target;
+pub(crate) mod touched;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -33,6 +34,10 @@ use crate::delta::{Layout, Table, stats};
 use crate::engine::frames;
 use crate::error::Result;
 use crate::storage::Store;
+use crate::types;
+
+/// What the name of every data file starts with.
+pub(crate) const PART: &str = "part-";
 
 /// A table that files are being staged for.
 #[derive(Clone)]
@@ -45,11 +50,11 @@ pub(crate) struct Stage {
 }
 
 /// Files that are written and not committed.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub(crate) struct Staged {
     pub(crate) files: Vec<Add>,
     pub(crate) rows: u64,
-    /// Whether the order they came in has shown that no key is repeated.
-    distinct: bool,
+    keys: order::Runs,
 }
 
 /// Stored rows that are superseded, whether or not new ones take their place.
@@ -98,7 +103,7 @@ impl Stage {
                 .iter()
                 .map(|column| Ok(self.layout.schema.field_with_name(column)?.clone()))
                 .collect::<Result<_>>()?;
-            let arranged = frames::arrange(keys.clone(), &fields)?;
+            let arranged = types::arrange(keys.clone(), &fields)?;
             *keys = crate::engine::spool::Spool::of(arranged).await?.frame(&self.session)?;
         }
         let identity = Self::identity(how.entity, how.write);

@@ -1,17 +1,22 @@
 //! Finds the stored files that hold any of some keys, reading as few as it can.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_comparator};
 use datafusion::arrow::compute::{SortOptions, sort};
+use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::{DataFrame, JoinType, ident};
 use deltalake::kernel::Add;
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
+use serde::{Deserialize, Serialize};
 
 use super::Stage;
 use crate::delta::scan::PATH;
 use crate::delta::stats::Stats;
 use crate::engine::frames;
+use crate::engine::remote::{self, Errand, Site};
+use crate::engine::wire::Values;
 use crate::error::Result;
 
 /// The files of `base` with a row that agrees on `columns` with one of `keys`.
@@ -35,27 +40,52 @@ async fn may_hold(stage: &Stage, base: &[Add], keys: DataFrame, columns: &[Strin
         return Ok(Vec::new());
     }
     let stats = Stats::new(&stage.layout, base);
-    let bounds: Vec<_> =
-        columns.iter().map(|column| stats.bounds(column, false).zip(stats.bounds(column, true))).collect();
-    let mut ruled_out: Vec<usize> = (0..base.len()).collect();
-    let mut batches = keys.execute_stream().await?;
-    while !ruled_out.is_empty()
-        && let Some(batch) = batches.try_next().await?
+    let bound = |column, upper| stats.bounds(column, upper).map(Values);
+    let bounds = Bounds {
+        files: base.len(),
+        columns: columns.iter().map(|column| bound(column, false).zip(bound(column, true))).collect(),
+    };
+    let possible: BTreeSet<_> = if let Some(remote) = remote::of(&keys)
+        && let Some(each) = remote.dispatch::<Vec<usize>>(&keys, bounds.clone()).await?
     {
-        let mut possible = ruled_out.clone();
-        for (values, bounds) in batch.columns().iter().zip(&bounds) {
-            if let Some((lower, upper)) = bounds.as_ref().filter(|_| values.null_count() == 0) {
-                retain_overlapping(&mut possible, values, lower, upper)?;
+        each.into_iter().flatten().collect()
+    } else {
+        bounds.possible(keys.execute_stream().await?).await?
+    };
+    Ok(possible.into_iter().map(|file| base[file].clone()).collect())
+}
+
+/// For each column of a key, its least and greatest value in each of some files.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Bounds {
+    files: usize,
+    columns: Vec<Option<(Values, Values)>>,
+}
+
+impl Bounds {
+    /// The positions of the files that may hold one of `keys`.
+    async fn possible(&self, mut keys: SendableRecordBatchStream) -> Result<BTreeSet<usize>> {
+        let (mut ruled_out, mut found): (Vec<_>, _) = ((0..self.files).collect(), BTreeSet::new());
+        while !ruled_out.is_empty()
+            && let Some(batch) = keys.try_next().await?
+        {
+            let mut possible = ruled_out.clone();
+            for (values, bounds) in batch.columns().iter().zip(&self.columns) {
+                if let Some((lower, upper)) = bounds.as_ref().filter(|_| values.null_count() == 0) {
+                    retain_overlapping(&mut possible, values, &lower.0, &upper.0)?;
+                }
             }
+            ruled_out.retain(|file| possible.binary_search(file).is_err());
+            found.extend(possible);
         }
-        ruled_out.retain(|file| possible.binary_search(file).is_err());
+        Ok(found)
     }
-    Ok(base
-        .iter()
-        .enumerate()
-        .filter(|(at, _)| ruled_out.binary_search(at).is_err())
-        .map(|(_, file)| file.clone())
-        .collect())
+}
+
+impl Errand for Bounds {
+    fn run(&self, keys: SendableRecordBatchStream, _: Site) -> BoxFuture<'_, Result<String>> {
+        Box::pin(async { Ok(serde_json::to_string(&self.possible(keys).await?)?) })
+    }
 }
 
 fn retain_overlapping(files: &mut Vec<usize>, values: &ArrayRef, lower: &ArrayRef, upper: &ArrayRef) -> Result<()> {

@@ -11,8 +11,8 @@ use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::runtime::JoinSet;
 use deltalake::kernel::Add;
 
-use super::Stage;
 use super::data_file::{DataFile, Partition};
+use super::target::Target;
 use crate::error::Result;
 
 const ROW_GROUP_ROWS: usize = 128 << 10;
@@ -21,8 +21,7 @@ const HELD_BYTES: usize = 96 << 20;
 const OPEN_FILES: usize = 16;
 
 pub(super) struct Writer {
-    stage: Stage,
-    key: Vec<String>,
+    target: Target,
     /// The positions of the partition columns, and of those that go into files.
     partitioning: Vec<usize>,
     stored: Vec<usize>,
@@ -44,9 +43,10 @@ struct Held {
 }
 
 impl Writer {
-    pub(super) fn new(stage: &Stage, key: &[String]) -> Result<Self> {
-        let schema = &stage.layout.schema;
-        let partitioning = stage
+    pub(super) fn new(target: &Target) -> Result<Self> {
+        let schema = &target.form.layout.schema;
+        let partitioning = target
+            .form
             .layout
             .partition_columns
             .iter()
@@ -54,8 +54,7 @@ impl Writer {
             .collect::<Result<Vec<_>, _>>()?;
         let stored: Vec<_> = (0..schema.fields().len()).filter(|at| !partitioning.contains(at)).collect();
         Ok(Self {
-            stage: stage.clone(),
-            key: key.to_vec(),
+            target: target.clone(),
             file_schema: Arc::new(schema.project(&stored)?),
             partitioning,
             stored,
@@ -127,10 +126,10 @@ impl Writer {
         self.held_bytes -= held.bytes;
         let mut file = match self.open.remove(partition) {
             Some(file) => file,
-            None => DataFile::create(&self.stage, self.file_schema.clone(), partition, &self.key)?,
+            None => DataFile::create(&self.target, self.file_schema.clone(), partition)?,
         };
         file.row_group(held.batches).await?;
-        let is_full = file.size() >= self.stage.file_bytes() || self.open.len() >= OPEN_FILES;
+        let is_full = file.size() >= self.target.form.file_bytes || self.open.len() >= OPEN_FILES;
         self.open.insert(partition.clone(), file);
         if is_full { self.close(partition).await } else { Ok(()) }
     }

@@ -49,10 +49,12 @@ impl Service {
         })
     }
 
-    fn failed(&self, error: impl std::error::Error) -> Error {
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-        let causes: Vec<_> = causes.map(ToString::to_string).collect();
-        Kind::Unreachable.error(format!("cannot read the Kinesis stream `{}`: {}", self.stream, causes.join(": ")))
+    fn failed(&self, error: impl std::error::Error + 'static) -> Error {
+        Kind::Unreachable.error(format!(
+            "cannot read the Kinesis stream `{}`: {}",
+            self.stream,
+            crate::error::with_causes(&error)
+        ))
     }
 
     /// When the stream was made, and how long it keeps records, both in seconds.

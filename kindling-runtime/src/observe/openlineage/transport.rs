@@ -59,11 +59,9 @@ async fn deliver(settings: OpenLineage, mut queue: mpsc::UnboundedReceiver<Messa
                 }
                 // A server that is down costs a run one timeout, and not one for each event.
                 if let (Some(url), Ok(())) = (&settings.url, &posted) {
-                    posted = post(&mut client, url, settings.api_key.as_deref(), &event).await.map_err(|error| {
-                        let causes =
-                            std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-                        Error::msg(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
-                    });
+                    posted = post(&mut client, url, settings.api_key.as_deref(), &event)
+                        .await
+                        .map_err(|error| Error::msg(crate::error::with_causes(&error)));
                 }
             }
         }

@@ -6,13 +6,14 @@
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
+use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectStoreExt};
 use kindling_core::pipe::Pipe;
 use kindling_core::stream::{PipeHealth, StreamState};
 use serde::{Deserialize, Serialize};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System};
 
+use crate::commit::manifest;
 use crate::error::{Error, Kind, Result};
 use crate::run::RunState;
 use crate::storage::{self, Store};
@@ -59,7 +60,7 @@ impl Lease {
         let root = run.project.root(run.project.graph.entity(&pipe.output))?;
         Ok(Self {
             store: run.tables.store.clone(),
-            path: storage::below(&root, "_kindling/stream")?,
+            path: storage::below(&manifest::folder(&root)?, manifest::LEASE)?,
             output: pipe.output.to_string(),
             holder: Holder {
                 run_id: run.run_id.clone(),
@@ -99,10 +100,8 @@ impl Lease {
     }
 
     async fn read(&self) -> Result<Option<Word>> {
-        match self.store.get(&self.path).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            found => Ok(serde_json::from_slice(&found?.bytes().await?).ok()),
-        }
+        let Some(word) = storage::found(self.store.get(&self.path).await)? else { return Ok(None) };
+        Ok(serde_json::from_slice(&word.bytes().await?).ok())
     }
 
     /// On the same machine, there is no need to wait for silence.

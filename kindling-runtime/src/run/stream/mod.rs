@@ -12,7 +12,6 @@ use chrono::Utc;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use kindling_core::report::{Report, Status};
-use kindling_core::signal::{RunEvent, Signal};
 use kindling_core::stream::{PipeHealth, Trigger};
 use kindling_core::validation::At;
 use tokio::sync::Semaphore;
@@ -82,7 +81,7 @@ impl std::fmt::Debug for StreamHandle {
 
 /// Finds the mistakes that a run would, claims each output, and sets the pipes going.
 pub(crate) async fn start(run: Arc<RunState>, trigger: Trigger, finish: CancellationToken) -> Result<StreamHandle> {
-    let trigger = trigger.checked().map_err(|problem| Kind::Usage.error(problem))?;
+    let trigger = trigger.checked().map_err(crate::Error::usage)?;
     if run.options.full_refresh || run.options.force || run.options.no_write {
         return Err(Kind::Usage.error("a stream takes no `full_refresh`, `force` or `no_write`; give those to a run"));
     }
@@ -117,9 +116,7 @@ pub(crate) async fn start(run: Arc<RunState>, trigger: Trigger, finish: Cancella
 impl Stream {
     async fn supervise(self: Arc<Self>, leases: Vec<(usize, Lease)>) -> Report {
         let (run, over) = (&self.run, CancellationToken::new());
-        let event = RunEvent::new(run.run_id.clone(), run.pipes().map(|pipe| pipe.id.clone()).collect());
-        run.signals.send(Signal::PlanGenerated(event.clone()));
-        run.signals.send(Signal::BeforeRun(event));
+        run.announce_run();
         run.signals.notes.take().iter().for_each(|warning| tracing::warn!("{warning}"));
         let work = async {
             let mut checks = stored::judge_at(run, At::Start).await;

@@ -66,7 +66,7 @@ fn stage(run: Arc<RunState>, at: usize) -> BoxFuture<'static, Result<Vec<Compact
     Box::pin(async move {
         let (pipe, mut staged) = (&run.project.graph.pipes()[at], Vec::new());
         for (table, key) in run.tables_of(pipe, &run.output(pipe).await?).await? {
-            if let Some(compaction) = Compaction::due(&table, &run.history.session)? {
+            if let Some(compaction) = Compaction::due(&table, &run.session)? {
                 staged.push(compaction.stage(key).await?);
             }
         }

@@ -29,11 +29,12 @@ pub(super) fn run(stream: Arc<Stream>, at: usize) -> BoxFuture<'static, Result<(
         let pipe = &stream.run.project.graph.pipes()[at];
         // Under a trigger that ends, every pipe must.
         let own = pipe.trigger.filter(|_| !stream.trigger.is_finite());
-        let upstream = schedule::upstream(&stream.run, at, &|at| stream.board.pipes().any(|known| known == at));
+        let upstream = |at| schedule::upstream(&stream.run, at, &|at| stream.board.pipes().any(|known| known == at));
         let mut worker = Worker {
             trigger: own.unwrap_or(stream.trigger),
             keeps_own_time: matches!(own, Some(Trigger::Every(_))),
-            upstream: upstream.into_iter().collect(),
+            upstream: upstream(at).into_iter().collect(),
+            readers: stream.board.pipes().filter(|&other| upstream(other).contains(&at)).collect(),
             reads_outside: reads_outside(&stream.run, pipe),
             upkeep: Upkeep::new(at),
             stream: &stream,
@@ -64,6 +65,7 @@ struct Worker<'a> {
     /// A pipe with an interval of its own is not woken by commits.
     keeps_own_time: bool,
     upstream: Vec<usize>,
+    readers: Vec<usize>,
     reads_outside: bool,
     upkeep: Upkeep,
 }
@@ -74,7 +76,7 @@ impl Worker<'_> {
         if is_finite && !self.await_upstream().await? {
             return Ok(());
         }
-        let mut manner = Manner { in_stream: true, settles: !is_finite, ..Manner::new(Purpose::NewRows, false) };
+        let mut manner = Manner { settles: !is_finite, ..Manner::new(Purpose::NewRows, false) };
         let (mut failures, mut idle, mut idle_checks) = (0, IDLE, Vec::new());
         loop {
             let is_last = is_finite || (!self.reads_outside && self.upstream.iter().all(|&at| board.has_ended(at)));
@@ -169,9 +171,7 @@ impl Worker<'_> {
             turn.report.checks.iter().for_each(|check| run.announce_check(check));
         }
         if turn.report.version.is_some() {
-            let is_stored = |at| board.pipes().any(|known| known == at);
-            let readers = board.pipes().filter(|&at| schedule::upstream(run, at, &is_stored).contains(&self.at));
-            readers.for_each(|at| board.bell(at).notify_one());
+            self.readers.iter().for_each(|&at| board.bell(at).notify_one());
         }
     }
 }

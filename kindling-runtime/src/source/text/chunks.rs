@@ -3,11 +3,8 @@
 use std::borrow::Cow;
 use std::io::{self, Cursor, Read};
 
-use bytes::{Buf, Bytes};
-use datafusion::object_store::{GetResultPayload, ObjectStoreExt};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use futures::StreamExt;
 
 use crate::error::{Error, Kind, Result};
 use crate::source::files::Reading;
@@ -49,7 +46,7 @@ pub(crate) struct Text {
 
 impl Text {
     pub(crate) fn open(reading: &Reading, file: &SourceFile) -> Result<Self> {
-        let (magic, input) = peek(bytes_of(reading, file)?, 4)?;
+        let (magic, input) = peek(reading.bytes_of(file)?, 4)?;
         let (packing, input): (_, Bytestream) = match magic[..] {
             [0x1f, 0x8b, ..] => ("gzip, ", Box::new(flate2::read::MultiGzDecoder::new(input))),
             [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
@@ -225,37 +222,6 @@ impl Chunk {
             counted = span.start;
             (line, self.text[span].to_owned())
         })
-    }
-}
-
-/// The bytes that the file had when it was listed.
-pub(crate) fn bytes_of(reading: &Reading, file: &SourceFile) -> Result<Bytestream> {
-    let found = reading.runtime.block_on(reading.store.get(&file.meta.location))?;
-    if (found.meta.size, found.meta.last_modified) != (file.meta.size, file.meta.last_modified) {
-        return Err(Error::msg("the file changed while it was being read; run again when it is complete"));
-    }
-    Ok(match found.payload {
-        GetResultPayload::File(opened, _) => Box::new(opened.take(file.meta.size)),
-        GetResultPayload::Stream(mut stream) => {
-            let runtime = reading.runtime.clone();
-            Box::new(Download { next: Box::new(move || runtime.block_on(stream.next())), rest: Bytes::new() })
-        }
-    })
-}
-
-struct Download {
-    next: Box<dyn FnMut() -> Option<datafusion::object_store::Result<Bytes>> + Send>,
-    rest: Bytes,
-}
-
-impl Read for Download {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.rest.is_empty()
-            && let Some(bytes) = (self.next)()
-        {
-            self.rest = bytes?;
-        }
-        (&mut self.rest).reader().read(buffer)
     }
 }
 

@@ -1,7 +1,7 @@
 //! One Parquet file, written a row group at a time.
 //!
 //! The `parquet` crate writes the file, and the pages of floats, booleans, bytes and lists. Its
-//! encoders take one value at a time, and were half the cost of a run, so integers, dates,
+//! encoders take one value at a time, which would be half the cost of a run, so integers, dates,
 //! decimals and text are encoded here, a whole column at once.
 
 mod chunk;

@@ -1,0 +1,128 @@
+//! Keeps a plan's meaning when Ballista cuts it into stages, plans parts of it again, and gives each task one partition.
+
+use std::sync::Arc;
+
+use datafusion::common::JoinType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::expr::NullTreatment;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode};
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+use datafusion::physical_plan::{ExecutionPlan, replace_children_if_necessary};
+use serde::{Deserialize, Serialize};
+
+use super::node::{Node, Role};
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// Ballista broadcasts a side that is below this many bytes, which only a [`Hint::Broadcast`] claims to be.
+pub(super) const BALLISTAS_THRESHOLD: usize = 2;
+
+/// What a step that only passes rows on makes the planners believe.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Hint {
+    /// That they are one byte. Ballista would otherwise shuffle a join's side that the driver chose to broadcast,
+    /// after the steps above were planned on the old partitions.
+    Broadcast,
+    /// That their size is unknown. The scheduler would otherwise swap a join's sides, though a sort was moved below it.
+    Probing,
+    /// That they must be in one partition. Ballista takes out any gathering that no step asks for.
+    Gathered,
+    /// That nothing is known of their values or their order. Such knowledge does not cross a shuffle, and a window
+    /// checks as it starts that its rows are known to be sorted. Nor can a window then be reversed, which is not sent.
+    Opaque,
+}
+
+impl Hint {
+    fn over(self, rows: &Plan) -> Result<Plan> {
+        Ok(Node::plan(Arc::new(Role::Pass(self)), vec![rows.clone()])?)
+    }
+}
+
+/// What in `query` would arrive with another meaning, if anything. Neither DataFusion nor Ballista would say so.
+pub(super) fn unsendable(query: &LogicalPlan) -> Option<&'static str> {
+    let mut found = None;
+    let _ = query.apply_with_subqueries(|node| {
+        // The scheduler drops the merge that such a limit counts on.
+        if matches!(node, LogicalPlan::Limit(limit) if limit.skip.is_some() && limit.fetch.is_none()) {
+            found = Some("an OFFSET without a LIMIT");
+        }
+        node.apply_expressions(|expr| {
+            expr.apply(|expr| {
+                if let Expr::WindowFunction(call) = expr
+                    && (call.params.filter.is_some() || call.params.null_treatment == Some(NullTreatment::IgnoreNulls))
+                {
+                    found = Some("a window function with FILTER or IGNORE NULLS");
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    });
+    found
+}
+
+/// Whether a join's rows can be told from one partition of its probing side. The others give the built side's
+/// unmatched rows, and must have seen all.
+fn goes_by_probe(join: JoinType) -> bool {
+    matches!(join, JoinType::Inner | JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark)
+}
+
+/// Runs after DataFusion has chosen each join's sides, and before it adds the shuffles and the sorts.
+#[derive(Debug)]
+pub(super) struct Staging;
+
+impl PhysicalOptimizerRule for Staging {
+    fn name(&self) -> &str {
+        "staging"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+        Ok(plan.transform_up(|step| prepare(step).map(Transformed::yes))?.data)
+    }
+}
+
+fn prepare(step: Plan) -> Result<Plan> {
+    let (hash, looped) = (step.downcast_ref::<HashJoinExec>(), step.downcast_ref::<NestedLoopJoinExec>());
+    let inputs = match (hash, &step.children()[..]) {
+        (Some(join), _) if !goes_by_probe(*join.join_type()) && !join.null_aware => {
+            return join.builder().with_partition_mode(PartitionMode::Partitioned).build_exec();
+        }
+        (_, [built, probing])
+            if hash.is_some_and(|join| join.null_aware)
+                || looped.is_some_and(|join| !goes_by_probe(*join.join_type())) =>
+        {
+            vec![Plan::clone(built), Hint::Gathered.over(probing)?]
+        }
+        (_, [rows]) if step.is::<BoundedWindowAggExec>() || step.is::<WindowAggExec>() => {
+            vec![Hint::Opaque.over(rows)?]
+        }
+        _ => return Ok(step),
+    };
+    replace_children_if_necessary(step, inputs)
+}
+
+/// The last change to a `step` of a finished plan, if it is a join.
+pub(super) fn settle(step: Plan) -> Result<Plan> {
+    let [built, probing] = step.children()[..] else { return Ok(step) };
+    let gathered = built.downcast_ref::<CoalescePartitionsExec>().filter(|gathering| gathering.fetch().is_none());
+    let rows = gathered.map_or(built, CoalescePartitionsExec::input);
+    let built: Plan = match step.downcast_ref::<HashJoinExec>().map(HashJoinExec::partition_mode) {
+        Some(PartitionMode::CollectLeft) => Arc::new(CoalescePartitionsExec::new(Hint::Broadcast.over(rows)?)),
+        Some(_) => built.clone(),
+        // A gathering ends a stage. Without one, each task would compute the side anew, and `random()` with it.
+        None if step.is::<NestedLoopJoinExec>() || step.is::<CrossJoinExec>() => {
+            Arc::new(CoalescePartitionsExec::new(rows.clone()))
+        }
+        None => return Ok(step),
+    };
+    let inputs = vec![built, Hint::Probing.over(probing)?];
+    replace_children_if_necessary(step, inputs)
+}

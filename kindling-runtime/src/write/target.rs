@@ -1,0 +1,54 @@
+//! All that a writer knows of its table, which is little enough to be sent to an executor.
+
+use std::sync::Arc;
+
+use datafusion::object_store::path::Path;
+use serde::{Deserialize, Serialize};
+
+use super::{Litter, Stage};
+use crate::delta::Layout;
+use crate::engine::wire;
+use crate::storage::Store;
+
+/// Small files let a merge rewrite little.
+const FILE_BYTES: u64 = 32 << 20;
+
+/// Where files go, and what they are like.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Form {
+    #[serde(with = "wire::path")]
+    pub(super) root: Path,
+    pub(super) layout: Layout,
+    /// The columns whose statistics are always kept, and that are watched for repeats.
+    pub(super) key: Vec<String>,
+    pub(super) file_bytes: u64,
+    /// How many columns, from the first, have statistics in the log.
+    pub(super) indexed_columns: usize,
+}
+
+#[derive(Clone)]
+pub(super) struct Target {
+    pub(super) form: Arc<Form>,
+    pub(super) store: Store,
+    pub(super) litter: Litter,
+}
+
+impl Stage {
+    /// The size that files are written to.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        self.table.state().and_then(|state| state.table_config().target_file_size).map_or(FILE_BYTES, u64::from)
+    }
+
+    pub(super) fn target(&self, key: &[String]) -> Target {
+        let properties = self.table.properties();
+        let indexed = properties.get("delta.dataSkippingNumIndexedCols").and_then(|count| count.parse::<i64>().ok());
+        let form = Form {
+            root: self.table.root.clone(),
+            layout: self.layout.clone(),
+            key: key.to_vec(),
+            file_bytes: self.file_bytes(),
+            indexed_columns: usize::try_from(indexed.unwrap_or(32)).unwrap_or(usize::MAX),
+        };
+        Target { form: Arc::new(form), store: self.table.store.clone(), litter: self.litter.clone() }
+    }
+}
