@@ -144,3 +144,54 @@ fn quality_shows_its_rule_its_interceptor_and_its_listener() {
     assert_eq!(run("quality", &lake, &["sql", query, "--format", "csv"]).out, "id,hash,_is_valid\n3,64,false\n");
     assert_eq!(run("quality", &lake, &["validate"]).code, 0);
 }
+
+#[test]
+fn a_console_keeps_out_of_json() {
+    let lake = Lake::new(module_path!());
+    lake.settings(
+        "{ entities: { out.seen: { console: true } }, pipes: { see: { output: out.seen, sql: select 7 as n } } }",
+    );
+    let ran = run(
+        "orders",
+        &lake,
+        &["run", "see", "--format=json", "--settings", lake.path("settings.yaml").to_str().unwrap()],
+    );
+    assert_eq!(ran.json()["status"], "succeeded");
+    assert_has(ran.err, &["out.seen: 1 row"]);
+}
+
+/// If the feature is on after all, nothing listens at that port.
+#[test]
+fn a_feature_that_is_off_is_named() {
+    let lake = Lake::new(module_path!());
+    let ran = run("orders", &lake, &["run", "--cluster", "df://127.0.0.1:1"]);
+    assert_has(ran.err, &[if cfg!(feature = "cluster") { "cannot reach" } else { "features = [\"cluster\"]" }]);
+    if !cfg!(feature = "s3") {
+        assert_has(
+            run("orders", &lake, &["run", "--source", "raw.orders=s3://lake/orders"]).err,
+            &["features = [\"s3\"]"],
+        );
+    }
+}
+
+/// Every command and flag is a promise. `UPDATE_SURFACE=1` writes the listing again.
+#[test]
+fn the_help_is_as_listed() {
+    let (lake, mut listing, mut commands) = (Lake::new(module_path!()), String::new(), vec![String::new()]);
+    while let Some(command) = commands.pop() {
+        let help = run("orders", &lake, &command.split_whitespace().chain(["--help"]).collect::<Vec<_>>()).out;
+        let inner = help.split("\n\n").filter_map(|section| section.strip_prefix("Commands:\n")).flat_map(str::lines);
+        let inner: Vec<_> =
+            inner.filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help").collect();
+        commands.extend(inner.iter().rev().map(|name| format!("{command} {name}")));
+        listing += &format!("$ orders{command} --help\n{help}\n");
+    }
+    let file = checkout().join("tests/surface/help.txt");
+    if std::env::var_os("UPDATE_SURFACE").is_some() {
+        std::fs::write(&file, &listing).unwrap();
+    }
+    assert!(
+        std::fs::read_to_string(file).unwrap() == listing,
+        "the help has changed; run this with UPDATE_SURFACE=1, and read the diff"
+    );
+}
