@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from incremental import deliver, fresh
-from measure import CHECKOUT, build, median, timed
+from measure import CHECKOUT, EVERYTHING, build, median, timed
 
 NAME = "being_edited"
 PROGRAM = CHECKOUT / "examples" / f"{NAME}.rs"
@@ -39,7 +39,7 @@ fn make_t{n}(step_t{n // 2}: DataFrame) -> Result<DataFrame> {{
 
 
 def after_edit(pipes: int, cargo: Sequence[str], folder: Path, runs: int) -> float:
-    command: list[str | Path] = ["cargo", *cargo, "--manifest-path", CHECKOUT / "Cargo.toml", "--workspace"]
+    command: list[str | Path] = ["cargo", *cargo, "--manifest-path", CHECKOUT / "Cargo.toml", *EVERYTHING]
     costs = []
     for edit in range(runs + 1):
         PROGRAM.write_text(pipeline(pipes, edit))

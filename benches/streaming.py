@@ -121,7 +121,7 @@ def endurance(folder: Path, program: Path) -> None:
 
 def main(folder: Path, chosen: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    program = build("bench", "events", "--all-features")
+    program = build("bench", "events")
     for measure in (throughput, latency, endurance):
         if measure.__name__ in chosen or not chosen:
             measure(folder.resolve(), program)
