@@ -1,4 +1,4 @@
-//! Entity ids, and the names that follow from them.
+//! The ids of entities and pipes, and the names that follow from them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -64,6 +64,12 @@ impl fmt::Display for EntityId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
+}
+
+/// Checks that `id` may name a pipe.
+pub fn check_pipe_id(id: &str) -> Result<(), &'static str> {
+    let is_plain = !id.is_empty() && id.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+    if is_plain { Ok(()) } else { Err("a pipe's id is made of letters, digits, `_`, `-` and `.`") }
 }
 
 /// The struct that an id or a parameter name stands for: `raw.orders` is `RawOrders`.

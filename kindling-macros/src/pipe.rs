@@ -1,5 +1,6 @@
 //! `#[pipe]`.
 
+use kindling_core::id::check_pipe_id;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -148,10 +149,9 @@ fn parse<'a>(attr: &Attr, item: &ItemFn, inputs: &'a [Input]) -> Result<Declarat
         match key.as_str() {
             "output" => pipe.output = Some(EntityRef::from_path(arg.value()?.path()?)),
             "id" => {
-                pipe.id = arg.value()?.text()?;
-                if pipe.id.is_empty() || !pipe.id.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
-                    return Err(arg.value()?.error("a pipe's id is made of letters, digits, `_`, `-` and `.`"));
-                }
+                let value = arg.value()?;
+                pipe.id = value.text()?;
+                check_pipe_id(&pipe.id).map_err(|problem| value.error(problem))?;
             }
             "name" => pipe.name = Some(arg.value()?.text()?),
             "tags" => pipe.tags = arg.pairs(|_| Ok(()))?,

@@ -203,10 +203,11 @@ case!(files_that_change_are_not_counted_twice_nor_taken_for_lost {
     assert_eq!(lake.stored("out/held", "n").await, "3");
 });
 
-/// Fails while it is down, and notes the id of each batch that it is offered.
+/// Fails while it is down, never answers while it hangs, and notes the id of each batch that it is offered.
 #[derive(Clone, Default)]
 struct Flaky {
     is_down: Arc<AtomicBool>,
+    hangs: Arc<AtomicBool>,
     offered: Arc<Mutex<Vec<String>>>,
     kept: MemorySink,
 }
@@ -216,6 +217,9 @@ impl kindling::Sink for Flaky {
     async fn write(&self, id: &str, rows: kindling::prelude::DataFrame) -> kindling::Result<()> {
         self.kept.write(id, rows).await?;
         self.offered.lock().unwrap().push(id.to_owned());
+        if self.hangs.load(Ordering::SeqCst) {
+            std::future::pending::<()>().await;
+        }
         if self.is_down.load(Ordering::SeqCst) { Err("no answer".into()) } else { Ok(()) }
     }
 }
@@ -243,6 +247,26 @@ case!(a_sink_that_is_down_stalls_and_then_gets_the_same_batch_again {
     let offered = SINK.offered.lock().unwrap().clone();
     let (last, earlier) = offered.split_last().unwrap();
     assert!(earlier.len() > 1 && earlier.iter().all(|id| *id == earlier[0] && id != last), "{offered:?}");
+});
+
+case!(a_stop_that_cuts_a_delivery_short_says_so_and_the_next_run_makes_it {
+    static SOURCE: LazyLock<MemorySource> = LazyLock::new(MemorySource::default);
+    static SINK: LazyLock<Flaky> = LazyLock::new(Flaky::default);
+    #[entity(id = "raw.m", source = SOURCE.clone())] struct RawM { n: i64 }
+    #[entity(id = "out.s", sink = SINK.clone())] struct OutS;
+    #[pipe(output = OutS, incremental)]
+    fn send(raw_m: DataFrame) -> DataFrame { raw_m }
+} async |lake| {
+    SINK.hangs.store(true, Ordering::SeqCst);
+    SOURCE.send([r#"{"n":1}"#]);
+    let stream = lake.pipeline().stream(Run::all(), Trigger::Continuous).await.unwrap();
+    eventually("offered", async || !SINK.offered.lock().unwrap().is_empty()).await;
+    let report = stream.stop(Duration::ZERO).await.unwrap();
+    assert_has(report.pipes[0].warnings.join("\n"), &["before its sink took the batch"]);
+    SINK.hangs.store(false, Ordering::SeqCst);
+    lake.run().await;
+    let offered = SINK.offered.lock().unwrap().clone();
+    assert_eq!(offered, [offered[0].clone(), offered[0].clone()]);
 });
 
 case!(a_batch_that_hangs_is_a_stall_and_is_given_up_at_the_timeout {

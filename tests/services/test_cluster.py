@@ -55,6 +55,12 @@ QUERIES = {
                   where order_id * 50000 not in (select order_id from raw.orders) group by 1""",
     "above": "select count(*) as n from silver.orders where amount > (select avg(amount) from silver.orders)",
     "drawn": f"select count(distinct r) as n from raw.orders, (select random() as r from {FEW} limit 1)",
+    "top": f"""select a.order_id, b.amount from raw.orders a join {FEW} b on a.customer_id = b.order_id
+               order by a.order_id desc limit 7""",
+    "numbered": """select a.order_id, row_number() over (order by a.order_id desc) as place
+                   from (select * from raw.orders where order_id % 9001 = 1) a join silver.orders b using (order_id)""",
+    "first": "select count(*) as n from raw.orders, (select * from (values (1), (2), (3)) limit 2)",
+    "series": "select count(*) as n from (select order_id from raw.orders union all select * from generate_series(1, 3))",
     "windows": f"""select order_id, lag(amount) over (order by order_id) as up,
                    lag(amount) over (order by order_id desc) as down from {FEW}""",
 }
@@ -93,6 +99,26 @@ def test_a_cluster_gives_the_counts_and_tables_of_one_process(tmp_path, landing)
             (tmp_path / "landing/next.csv").write_text(orders([*range(1, 200), *range(239_000, 241_000)], day=2))
 
 
+def test_order_by_gives_files_their_own_keys_after_a_shuffle(tmp_path, landing):
+    shuffled = "select order_id, max(amount) as amount from raw.orders group by 1"
+    queries = {"scattered": shuffled, "ordered": f"{shuffled} order by 1"}
+    pipes = {name: {"output": f"out.{name}", "sql": sql, "write": "merge"} for name, sql in queries.items()}
+    keyed = {"merge_columns": "order_id", "properties": {"delta.targetFileSize": "1000"}}
+    settings = {"entities": {f"out.{name}": keyed for name in pipes}, "pipes": pipes}
+    (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": settings}))
+    flags = *pipes, landing, "--settings", tmp_path / "settings.yaml"
+    with Cluster(program("orders"), tmp_path) as cluster:
+        cluster.add_executors(2)
+        assert_all_on_cluster(run("orders", tmp_path / "cluster", *flags, "--cluster", cluster.url))
+
+    def overlaps(name):
+        keys = [pl.read_parquet(file)["order_id"] for file in tmp_path.glob(f"cluster/out/{name}/*.parquet")]
+        spans = sorted((column.min(), column.max()) for column in keys)
+        return {last >= first for (_, last), (first, _) in itertools.pairwise(spans)}
+
+    assert (overlaps("scattered"), overlaps("ordered")) == ({True}, {False})
+
+
 def test_a_killed_executor_leaves_the_right_tables(bucket, tmp_path, landing):
     with Cluster(program("orders"), tmp_path) as cluster:
         cluster.add_executors(2, "--cores", "1")
@@ -106,7 +132,8 @@ def test_a_killed_executor_leaves_the_right_tables(bucket, tmp_path, landing):
         bucket.s3.before = kill
         report = run("orders", bucket.warehouse, landing, "--cluster", cluster.url)
         assert cluster.processes[1].poll() == -9
-    assert next(receipts) > 5, "no partition was counted twice, so this shows nothing"
+    # Of the four partitions, some were counted twice, and the job was not made again.
+    assert 4 < next(receipts) - 1 < 8
     assert counts(report) == counts(run("orders", tmp_path / "alone", landing))
     for path in ORDERS:
         assert_same(bucket.table(path), pl.read_delta(str(tmp_path / "alone" / path)))
@@ -156,6 +183,8 @@ def test_what_runs_on_the_driver_is_told(tmp_path):
                            from silver.orders""",
         "FILTER": "select count(*) filter (where amount > 50) over (order by order_id) as n from silver.orders",
         "OFFSET": "select max(order_id) as n from (select * from silver.orders order by order_id desc offset 9)",
+        "series": "select order_id from silver.orders, generate_series(1, 3)",
+        "GROUPING SETS": "select count(*) as n from silver.orders group by grouping sets (())",
     }
     pipes = {f"q{n}": {"output": f"out.q{n}", "sql": sql} for n, sql in enumerate(queries.values())}
     (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": {"pipes": pipes}}))

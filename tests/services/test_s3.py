@@ -8,6 +8,7 @@ import threading
 import polars as pl
 import pytest
 from support import ask, command, counts, fails, orders, run
+from werkzeug.exceptions import Conflict
 
 
 def landing(bucket, path="landing/*.csv"):
@@ -100,18 +101,43 @@ def test_racing_runs_double_nothing(bucket):
         assert bucket.table("kindling/runs").filter(pl.col("pipe") == "clean_orders").height == 2 * day
 
 
-def test_a_commit_whose_answer_is_lost_counts_once(bucket):
+def put_of(environ):
+    """The key and the bytes of a request, which stays as it is."""
+    body = environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"]))
+    environ["wsgi.input"] = io.BytesIO(body)
+    return environ["PATH_INFO"].split("/", 2)[2], body
+
+
+def test_a_commit_that_lands_after_it_was_refused_finds_its_files(bucket):
+    under_way = []
+
+    def refuse(request, environ):
+        if "HTTP_IF_NONE_MATCH" in environ and "silver/orders/_delta_log/" in request:
+            under_way.append(put_of(environ))
+            raise Conflict
+
+    bucket.put("landing/1.csv", orders(range(100)))
+    bucket.s3.before = refuse
+    assert "cannot be read yet" in fails("orders", bucket.warehouse, landing(bucket))[1]
+    bucket.put(*under_way[0])
+    assert run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["status"] == "unchanged"
+    assert [bucket.table(path).height for path in ["silver/orders", "quarantine/silver_orders/raw_orders"]] == [99, 1]
+
+
+def test_a_commit_whose_answer_is_lost_counts_once(bucket, tmp_path):
     # The request then finds its own file, as it would when it is made again.
     def land_first(request, environ):
         if "HTTP_IF_NONE_MATCH" in environ and "/_delta_log/" in request:
-            body = environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"]))
-            environ["wsgi.input"] = io.BytesIO(body)
-            bucket.put(environ["PATH_INFO"].split("/", 2)[2], body)
+            bucket.put(*put_of(environ))
 
     bucket.s3.before = land_first
+    settings = tmp_path / "settings.yaml"
+    settings.write_text("kindling: { entities: { silver.orders: { properties: { delta.checkpointInterval: 2 } } } }")
     for day in 1, 2:
         bucket.put(f"landing/{day}.csv", orders(range(day * 100, day * 100 + 100), day))
-        assert run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["status"] == "succeeded"
+        report = run("orders", bucket.warehouse, landing(bucket), "--settings", settings)
+        assert report["pipes"][0]["status"] == "succeeded"
+    assert bucket.keys(f"warehouse/silver/orders/_delta_log/{1:020}.checkpoint")
     assert ask("orders", bucket.warehouse, "maintain")[0]["files_compacted"] == 2
     assert [bucket.table(path).height for path in ["silver/orders", "kindling/runs"]] == [198, 4]
 
@@ -122,26 +148,23 @@ def test_a_store_that_ignores_conditions_is_refused(bucket):
     assert bucket.keys("warehouse/silver/orders/_delta_log") == []
 
 
-@pytest.mark.parametrize("way", ["profile", "settings"])
+@pytest.mark.parametrize("way", ["variable", "profile", "keys"])
 def test_credentials_come_from_a_profile_or_the_settings(bucket, tmp_path, monkeypatch, way):
     signatures = set()
     bucket.s3.before = lambda request, environ: signatures.add(tuple(environ["HTTP_AUTHORIZATION"].split("/")[:3:2]))
-    for name in "ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "REGION", "DEFAULT_REGION", "ENDPOINT_URL":
+    for name in "REGION", "DEFAULT_REGION", "ENDPOINT_URL":
         monkeypatch.delenv(f"AWS_{name}")
-    storage = {
-        "endpoint": bucket.s3.url,
-        "region": "eu-west-1",
-        "access_key_id": "own",
-        "secret_access_key": "hush-hush",
-    }
-    if way == "profile":
-        keys = "aws_access_key_id = own\naws_secret_access_key = hush-hush"
-        (tmp_path / "config").write_text(
-            f"[profile lake]\nregion = eu-west-1\nendpoint_url = {bucket.s3.url}\n{keys}\n"
-        )
-        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    keys = {"endpoint": bucket.s3.url, "region": "eu-west-1", "access_key_id": "own", "secret_access_key": "hush-hush"}
+    profile = "aws_access_key_id = own\naws_secret_access_key = hush-hush"
+    (tmp_path / "config").write_text(f"[profile lake]\nregion = eu-west-1\nendpoint_url = {bucket.s3.url}\n{profile}\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    # Otherwise the environment has other keys, which must lose to the settings.
+    if way == "variable":
+        monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+        monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
         monkeypatch.setenv("AWS_PROFILE", "lake")
-    (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": {"storage": storage if way == "settings" else {}}}))
+    storage = {"variable": {}, "profile": {"profile": "lake"}, "keys": keys}[way]
+    (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": {"storage": storage}}))
     assert run("orders", bucket.warehouse, "--settings", tmp_path / "settings.yaml")["status"] == "succeeded"
     assert signatures == {("AWS4-HMAC-SHA256 Credential=own", "eu-west-1")}
 
@@ -150,6 +173,8 @@ def test_mistakes_name_their_cause(bucket, tmp_path):
     assert f"`{bucket.url}/landign` does not exist" in fails("orders", bucket.warehouse, landing(bucket, "landign"))[1]
     assert "is absent" in run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["message"]
     assert "bucket does not exist); check the bucket's name" in fails("orders", "s3://no-such-lake/warehouse", "run")[1]
+    (tmp_path / "settings.yaml").write_text("kindling: { storage: { profile: no-such-profile } }")
+    assert "correct the `profile`" in fails("orders", bucket.warehouse, "--settings", tmp_path / "settings.yaml")[1]
     (tmp_path / "settings.yaml").write_text("kindling:\n  storage:\n    regoin: eu-west-1\n")
     status, message = fails("orders", bucket.warehouse, "--settings", tmp_path / "settings.yaml")
     assert status == 2 and "line 3" in message and "`region`" in message

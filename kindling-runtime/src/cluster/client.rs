@@ -1,5 +1,6 @@
 //! The calls to a scheduler. Ballista's own client neither cancels a job that is dropped nor says why it cannot connect.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ballista_core::client::BallistaClient;
@@ -10,12 +11,13 @@ use ballista_core::serde::protobuf::{
     CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobStatusParams, KeyValuePair, PartitionLocation,
     execute_query_result, job_status,
 };
-use datafusion::execution::SendableRecordBatchStream;
+use futures::TryStreamExt;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::TaskTracker;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{MESSAGE_BYTES, build, failure};
+use crate::engine::spool::Spool;
 use crate::error::{self, Error, Kind, Result};
 
 /// How long a scheduler may take to answer at first, and to get its first executor.
@@ -137,7 +139,7 @@ impl std::fmt::Display for Scheduler {
 }
 
 impl Job {
-    /// Waits for its end, and tells where its result is.
+    /// Waits for its end, and tells where its rows are.
     pub(super) async fn finish(&mut self) -> Result<Vec<PartitionLocation>> {
         let started = Instant::now();
         loop {
@@ -145,7 +147,7 @@ impl Job {
             let answer = self.scheduler.client.get_job_status(GetJobStatusParams { job_id: self.id.clone() }).await;
             let answer = answer.map_err(|status| self.scheduler.failed(status))?.into_inner();
             let outcome = match answer.status.and_then(|status| status.status) {
-                Some(job_status::Status::Successful(done)) => Ok(done.partition_location),
+                Some(job_status::Status::Successful(done)) => Ok(standing(done.partition_location)),
                 Some(job_status::Status::Failed(failed)) => Err(failure::unpack(&failed.error)
                     .unwrap_or_else(|| Error::msg(format!("the cluster gave up: {}; run again", failed.error.trim())))),
                 Some(_) => continue,
@@ -176,15 +178,29 @@ impl Drop for Job {
     }
 }
 
-/// One partition of a job's result, from the executor that holds it.
-pub(super) async fn fetch(location: PartitionLocation) -> Result<SendableRecordBatchStream> {
+/// The locations that count, and have rows. When a last stage is run again, Ballista lists the results of both attempts.
+fn standing(locations: Vec<PartitionLocation>) -> Vec<PartitionLocation> {
+    let number = |location: &PartitionLocation| location.partition_id.as_ref().map(|id| id.partition_id);
+    let last: BTreeMap<_, _> = locations.into_iter().map(|location| (number(&location), location)).collect();
+    last.into_values()
+        .filter(|location| location.partition_stats.as_ref().is_none_or(|stats| stats.num_rows != 0))
+        .collect()
+}
+
+/// Adds one partition of a job's result to `rows`, from the executor that holds it.
+pub(super) async fn fetch(location: PartitionLocation, rows: &Spool) -> Result<()> {
     let layout = location.layout();
     let (executor, id) = location.executor_meta.zip(location.partition_id).ok_or("a result has no location")?;
-    let fetch = async {
-        let (host, port) = (&executor.host, executor.port as u16);
+    let (host, port) = (&executor.host, executor.port as u16);
+    let lost =
+        |why: String| Kind::Unreachable.error(format!("the executor {host}:{port} was lost with a result ({why})"));
+    let open = async {
         let mut client = BallistaClient::try_new(host, port, MESSAGE_BYTES, false, None, 1, 100, 0, 0).await?;
         client.fetch_partition(&executor.id, &id.into(), location.file_id, layout, true).await
     };
-    let lost = |error| format!("the executor {}:{} was lost with a result ({error})", executor.host, executor.port);
-    fetch.await.map_err(|error| Kind::Unreachable.error(lost(error)))
+    let mut batches = open.await.map_err(|error| lost(error.to_string()))?;
+    while let Some(batch) = batches.try_next().await.map_err(|error| lost(error.to_string()))? {
+        rows.push(batch.columns(), batch.num_rows())?;
+    }
+    Ok(())
 }

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::node::Node;
 use crate::engine::remote::{Errand, Portion};
-use crate::engine::session::{Engine, Style};
+use crate::engine::session::Engine;
 use crate::engine::{Function, Kernel, spool};
 use crate::error::{Error, Kind, Result};
 use crate::{commit, incremental, rules, source, types, write};
@@ -83,7 +83,7 @@ pub(super) struct Codec {
 
 impl Codec {
     pub(super) fn new(engine: &Engine) -> Self {
-        Self { ballista: Default::default(), common: engine.session(chrono::Utc::now(), Style::default()).task_ctx() }
+        Self { ballista: Default::default(), common: engine.plain_session().task_ctx() }
     }
 
     /// The bytes of `plan`, if another process could make the plan from them.

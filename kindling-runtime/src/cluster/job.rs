@@ -5,7 +5,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use ballista_core::serde::protobuf::KeyValuePair;
-use datafusion::arrow::array::{RecordBatch, StringArray};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as EngineResult;
@@ -14,16 +13,16 @@ use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use serde::de::DeserializeOwned;
 
 use super::client::{self, Scheduler};
-use super::node::{NOTES, OUTCOME, RECEIPT, outcomes};
+use super::node::{NOTES, OUTCOME, RECEIPT};
 use super::tickets::{Place, complete};
-use crate::engine::feed::unordered;
+use crate::engine::feed::{self, unordered};
 use crate::engine::remote::Site;
-use crate::error::Result;
+use crate::engine::spool::Spool;
+use crate::error::{Kind, Result};
 use crate::rules::Gate;
 use crate::rules::share::Receipt;
 
@@ -39,8 +38,9 @@ pub(super) struct Order {
     pub(super) site: Site,
     /// The gates that count, by their numbers.
     pub(super) gates: Vec<Counted>,
-    /// If it is an errand, the partitions that it was planned with.
-    pub(super) outcomes: Option<usize>,
+    pub(super) schema: SchemaRef,
+    /// As it was planned.
+    pub(super) partitions: usize,
 }
 
 pub(super) struct Counted {
@@ -49,41 +49,49 @@ pub(super) struct Counted {
 }
 
 impl Order {
-    async fn run(self: Arc<Self>) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let mut tries = 0;
-        let (job, results) = loop {
-            let mut job = self.scheduler.submit(self.plan.clone(), self.settings.clone()).await?;
-            let results = futures::stream::iter(job.finish().await?).map(client::fetch).buffered(REQUESTS_AT_ONCE);
-            tries += 1;
-            match results.try_collect::<Vec<_>>().await {
-                Err(lost) if tries < TRIES => tracing::warn!("{lost}; computing it again"),
-                results => break (job, results?),
-            }
-        };
-        let files: Vec<_> = self.site.store.list(Some(&self.site.scratch)).try_collect().await?;
-        self.take_in(&files).await?;
-        let Some(planned) = self.outcomes else {
-            // The result is deleted when the job is dropped.
-            return Ok(futures::stream::iter(results).flatten().err_into().inspect(move |_| _ = &job).boxed());
-        };
-        let each = complete::<String>(self.read(&files, OUTCOME).await?, planned);
-        let each = StringArray::from(each.ok_or("the cluster has lost a task's outcome; run again")?);
-        Ok(futures::stream::iter([Ok(RecordBatch::try_new(outcomes(), vec![Arc::new(each)])?)]).boxed())
+    /// Runs an errand, and gives each partition's outcome.
+    pub(super) async fn outcomes(&self) -> Result<Vec<String>> {
+        self.scheduler.submit(self.plan.clone(), self.settings.clone()).await?.finish().await?;
+        let each = complete(self.read(&self.take_in().await?, OUTCOME).await?, self.partitions);
+        Ok(each.ok_or("the cluster has lost a task's outcome; run again")?)
     }
 
-    /// Takes in the warnings and the receipts among `files`. A gate that was not read to its end stays unclaimed.
-    async fn take_in(&self, files: &[ObjectMeta]) -> Result<()> {
-        for notes in self.read::<BTreeMap<String, String>>(files, NOTES).await? {
+    /// Runs a query. Its rows are put aside until all have come, so that it can still be run again.
+    async fn rows(self: Arc<Self>) -> Result<SendableRecordBatchStream> {
+        let mut tries = 0;
+        loop {
+            // The result is deleted when the job is dropped.
+            let mut job = self.scheduler.submit(self.plan.clone(), self.settings.clone()).await?;
+            let (parts, rows) = (futures::stream::iter(job.finish().await?), Spool::new(self.schema.clone()));
+            tries += 1;
+            match parts.map(Ok).try_for_each_concurrent(REQUESTS_AT_ONCE, |part| client::fetch(part, &rows)).await {
+                Err(lost) if lost.kind == Kind::Unreachable && tries < TRIES => {
+                    tracing::warn!("{lost}; computing it again")
+                }
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    self.take_in().await?;
+                    return Ok(feed::stream_of(rows, (0..self.schema.fields().len()).collect(), self.schema.clone()));
+                }
+            }
+        }
+    }
+
+    /// Takes in the warnings and the receipts that the tasks have left, and gives all their files. A gate that was
+    /// not read to its end stays unclaimed.
+    async fn take_in(&self) -> Result<Vec<ObjectMeta>> {
+        let files: Vec<_> = self.site.store.list(Some(&self.site.scratch)).try_collect().await?;
+        for notes in self.read::<BTreeMap<String, String>>(&files, NOTES).await? {
             notes.into_iter().for_each(|(topic, message)| self.site.notes.warn_once(topic, message));
         }
-        let mut receipts = self.read::<(usize, Place, Receipt)>(files, RECEIPT).await?;
+        let mut receipts = self.read::<(usize, Place, Receipt)>(&files, RECEIPT).await?;
         for (number, Counted { gate, partitions }) in self.gates.iter().enumerate() {
             let own = receipts.extract_if(.., |(gate, ..)| *gate == number).map(|(_, place, receipt)| (place, receipt));
             if let Some(all) = complete(own.collect(), *partitions) {
                 gate.settle(all, &self.site);
             }
         }
-        Ok(())
+        Ok(files)
     }
 
     async fn read<T: DeserializeOwned>(&self, files: &[ObjectMeta], prefix: &str) -> Result<Vec<T>> {
@@ -103,8 +111,8 @@ pub(super) struct JobExec {
 }
 
 impl JobExec {
-    pub(super) fn new(order: Order, schema: SchemaRef) -> Self {
-        Self { order: Arc::new(order), properties: Arc::new(unordered(schema, 1)) }
+    pub(super) fn new(order: Order) -> Self {
+        Self { properties: Arc::new(unordered(order.schema.clone(), 1)), order: Arc::new(order) }
     }
 }
 
@@ -133,8 +141,8 @@ impl ExecutionPlan for JobExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
-        let batches = self.order.clone().run().try_flatten_stream();
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.err_into())))
+        let batches = self.order.clone().rows().err_into().try_flatten_stream();
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }
 

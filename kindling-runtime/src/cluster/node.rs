@@ -1,10 +1,10 @@
 //! Kindling's steps in a plan that is sent, and what an executor does for each.
 
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Statistics;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as EngineResult;
@@ -24,8 +24,8 @@ use super::codec::{AnyErrand, AnyPortion};
 use super::stages::Hint;
 use super::tickets::{self, Place};
 use crate::engine::feed::{self, unordered};
-use crate::engine::remote::{self, Site};
-use crate::engine::wire;
+use crate::engine::remote::Site;
+use crate::engine::{sizes, wire};
 use crate::error::{Error, Kind, Result};
 use crate::notes::Notes;
 use crate::rules::share::Charter;
@@ -43,8 +43,8 @@ pub(super) enum Role {
     /// Judges its first input. If it has a `number` it counts, and leaves a receipt for each partition that it has read
     /// to the end. That is named after the partition's place, so an attempt that is made again replaces it.
     Gate { job: Folder, charter: Charter, number: Option<usize> },
-    /// Runs an errand on each partition of its first input, and leaves the outcome in the same way. As a row it would
-    /// be lost with its executor, since Ballista does not run a last stage again.
+    /// Runs an errand on each partition of its first input, and leaves the outcome in the same way. It gives no row,
+    /// which would be lost with its executor, since Ballista does not run a last stage again.
     Errand { job: Folder, errand: AnyErrand, beacon: Folder },
     /// Passes rows on, and sways those who plan around it.
     Pass(Hint),
@@ -65,11 +65,6 @@ pub(super) fn partitions(plan: &Arc<dyn ExecutionPlan>) -> usize {
     plan.output_partitioning().partition_count()
 }
 
-/// The columns of an errand's result.
-pub(super) fn outcomes() -> SchemaRef {
-    Arc::new(Schema::new(vec![Field::new("outcome", DataType::Utf8, false)]))
-}
-
 impl Node {
     pub(super) fn plan(role: Arc<Role>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         let input = inputs.first().ok_or("a step of a plan has no input")?;
@@ -79,8 +74,7 @@ impl Node {
         let properties = match &*role {
             Role::Read { schema, .. } => unordered(schema.clone(), partitions(input)),
             Role::Gate { charter, .. } => charter.properties(input)?,
-            Role::Errand { .. } => unordered(outcomes(), partitions(input)),
-            Role::Pass(Hint::Opaque) => unordered(input.schema(), partitions(input)),
+            Role::Errand { .. } | Role::Pass(Hint::Opaque) => unordered(input.schema(), partitions(input)),
             Role::Pass(_) => PlanProperties::clone(input.properties()),
         };
         Ok(Arc::new(Self { role, inputs, properties: Arc::new(properties) }))
@@ -109,7 +103,7 @@ async fn start(
         Role::Read { job, projection, .. } => {
             let site = site(job);
             let feed = tickets::redeem::<AnyPortion>(first).await?.get().open(site.clone())?;
-            let rows = feed::stream(own, Arc::new(Mutex::new(feed.pieces(projection.clone()))), Default::default());
+            let rows = feed::stream_of(feed, projection.clone(), own);
             Ok(followed_by(rows.err_into().boxed(), async move {
                 let (name, notes) = (format!("{NOTES}{}", uuid::Uuid::new_v4()), site.notes.take_by_topic());
                 if notes.is_empty() { Ok(()) } else { leave(&site, &name, &notes).await }
@@ -219,7 +213,7 @@ impl ExecutionPlan for Node {
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], _: &StatisticsArgs) -> EngineResult<Arc<Statistics>> {
         Ok(Arc::new(match *self.role {
-            Role::Pass(Hint::Broadcast) => remote::sized(&self.schema(), 1),
+            Role::Pass(Hint::Broadcast) => sizes::sized(&self.schema(), 1),
             Role::Pass(Hint::Opaque) => inputs[0].as_ref().clone().to_inexact(),
             _ => Statistics::new_unknown(&self.schema()),
         }))

@@ -1,5 +1,6 @@
 //! Makes a query into a job, or says why it must run on the driver.
 
+use datafusion::physical_plan::memory::LazyMemoryExec;
 use std::sync::Arc;
 
 use ballista_core::config::{
@@ -21,7 +22,8 @@ use super::job::{Counted, JobExec, Order};
 use super::node::{Folder, Node, Role, partitions};
 use super::{Cluster, MESSAGE_BYTES, build, stages, tickets};
 use crate::engine::feed::FeedExec;
-use crate::engine::remote::{self, Errand, Remote, Site};
+use crate::engine::remote::{Errand, Remote, Site};
+use crate::engine::sizes;
 use crate::error::{Error, Kind, Result};
 use crate::rules::node::{GateExec, GatePlanner};
 use crate::storage;
@@ -47,32 +49,19 @@ impl Remote for Planner {
         &'a self,
         query: &'a LogicalPlan,
         state: &'a SessionState,
-        errand: Option<Arc<dyn Errand>>,
     ) -> BoxFuture<'a, Result<Option<Arc<dyn ExecutionPlan>>>> {
+        Box::pin(async { Ok(self.order(query, state, None).await?.map(|order| Arc::new(JobExec::new(order)) as _)) })
+    }
+
+    fn run<'a>(
+        &'a self,
+        query: &'a LogicalPlan,
+        state: &'a SessionState,
+        errand: &'a dyn Errand,
+    ) -> BoxFuture<'a, Result<Option<Vec<String>>>> {
         Box::pin(async move {
-            let bytes = remote::bytes_read(query);
-            if bytes == 0 {
-                return Ok(None);
-            }
-            let state = for_cluster(state, bytes)?;
-            let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(GatePlanner)]);
-            let plan = planner.create_physical_plan(query, &state).await?;
-            let job = match stages::unsendable(query) {
-                Some(what) => Err(Kind::Refused.error(format!("Ballista cannot send {what}"))),
-                None => self.job(plan, &state, errand),
-            };
-            let job = job.inspect_err(|error| {
-                // DataFusion's message goes on to print the whole plan.
-                let why = match error.to_string() {
-                    own if error.kind == Kind::Refused => own,
-                    other => match other.split_once("name: [").and_then(|(_, rest)| rest.split_once(']')) {
-                        Some((step, _)) => format!("Ballista cannot send its step {step}"),
-                        None => format!("Ballista cannot send it ({}…)", &other[..other.floor_char_boundary(200)]),
-                    },
-                };
-                self.site.notes.warn(format!("a query ran on the driver, and not on the cluster: {why}"));
-            });
-            Ok(job.ok())
+            let Some(order) = self.order(query, state, Some(errand)).await? else { return Ok(None) };
+            order.outcomes().await.map(Some)
         })
     }
 }
@@ -99,28 +88,61 @@ fn for_cluster(state: &SessionState, bytes: usize) -> Result<SessionState> {
 }
 
 impl Planner {
-    fn job(
-        &self,
-        plan: Arc<dyn ExecutionPlan>,
-        state: &SessionState,
-        errand: Option<Arc<dyn Errand>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    /// `None` if `query` reads nothing, or cannot be sent. The latter gets a warning.
+    fn order<'a>(
+        &'a self,
+        query: &'a LogicalPlan,
+        state: &'a SessionState,
+        errand: Option<&'a dyn Errand>,
+    ) -> BoxFuture<'a, Result<Option<Order>>> {
+        Box::pin(async move {
+            let bytes = sizes::bytes_read(query);
+            if bytes == 0 {
+                return Ok(None);
+            }
+            let order = match stages::unsendable(query) {
+                Some(what) => Err(Kind::Refused.error(format!("Ballista cannot send {what}"))),
+                None => {
+                    let state = for_cluster(state, bytes)?;
+                    let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(GatePlanner)]);
+                    self.pack(planner.create_physical_plan(query, &state).await?, &state, errand)
+                }
+            };
+            let warn = |error: &Error| {
+                self.site.notes.warn(format!("a query ran on the driver, and not on the cluster: {}", obstacle(error)))
+            };
+            Ok(order.inspect_err(warn).ok())
+        })
+    }
+
+    fn pack(&self, plan: Arc<dyn ExecutionPlan>, state: &SessionState, errand: Option<&dyn Errand>) -> Result<Order> {
         let job = Folder(storage::below(&self.site.scratch, &uuid::Uuid::now_v7().to_string())?);
         let mut gates = Vec::new();
         let mut plan = plan.transform_up(|step| Ok(Transformed::yes(portable(step, &job, &mut gates)?)))?.data;
-        if let Some(errand) = &errand {
-            let (errand, beacon) = (AnyErrand::of(errand.as_ref())?, Folder(self.cluster.beacon()?));
+        if let Some(errand) = errand {
+            let (errand, beacon) = (AnyErrand::of(errand)?, Folder(self.cluster.beacon()?));
             plan = Node::placed(Arc::new(Role::Errand { job: job.clone(), errand, beacon }), plan)?;
         }
-        let order = Order {
+        Ok(Order {
             scheduler: self.cluster.scheduler.clone(),
             plan: self.cluster.codec.encode(plan.clone())?,
             settings: state.config().to_key_value_pairs(),
             site: Site { scratch: job.0, ..self.site.clone() },
             gates,
-            outcomes: errand.map(|_| partitions(&plan)),
-        };
-        Ok(Arc::new(JobExec::new(order, plan.schema())))
+            schema: plan.schema(),
+            partitions: partitions(&plan),
+        })
+    }
+}
+
+/// Why a plan could not be sent, in short. DataFusion's message goes on to print the whole plan.
+fn obstacle(error: &Error) -> String {
+    match error.to_string() {
+        own if error.kind == Kind::Refused => own,
+        other => match other.split_once("name: [").and_then(|(_, rest)| rest.split_once(']')) {
+            Some((step, _)) => format!("Ballista cannot send its step {step}"),
+            None => format!("Ballista cannot send it ({}…)", &other[..other.floor_char_boundary(200)]),
+        },
     }
 }
 
@@ -148,6 +170,10 @@ fn portable(step: Arc<dyn ExecutionPlan>, job: &Folder, gates: &mut Vec<Counted>
         && files.object_store_url != storage::store_url()
     {
         return Err(only_here(&files.object_store_url.as_str()));
+    }
+    // Its projection is not sent.
+    if step.is::<LazyMemoryExec>() && step.schema().fields().is_empty() {
+        return Err(Kind::Refused.error("Ballista cannot send a series whose column is not used"));
     }
     stages::settle(step).map_err(Error::from)
 }

@@ -17,7 +17,7 @@ use super::client::{Scheduler, split};
 use super::codec::Codec;
 use super::task::Tasks;
 use super::{MESSAGE_BYTES, build};
-use crate::engine::session::{Engine, Style};
+use crate::engine::session::Engine;
 use crate::error::{Error, Kind, Result};
 
 /// In seconds: how often an executor reports, and after what silence its tasks go to others.
@@ -71,7 +71,7 @@ pub(crate) fn scheduler(engine: Engine, listen: String) -> BoxFuture<'static, Re
             override_physical_codec: Some(Arc::new(Codec::new(&engine))),
             ..SchedulerConfig::default()
         });
-        let common = engine.session(chrono::Utc::now(), Style::default()).state();
+        let common = engine.plain_session().state();
         let session = move |config| {
             build::admit("the scheduler", &config)?;
             Ok(SessionStateBuilder::new_from_existing(common.clone()).with_config(config).build())
@@ -101,7 +101,7 @@ pub(crate) fn executor(
             for_tasks.map_err(|error| Kind::Usage.error(format!("cannot listen on port {next} too: {error}")))?;
         Scheduler::at(&scheduler)?.greet().await?;
         let (scheduler_host, scheduler_port) = split(&scheduler)?;
-        let common = engine.session(chrono::Utc::now(), Style::default()).state();
+        let common = engine.plain_session().state();
         let (shared, folder) = (common.runtime_env().clone(), tempfile::TempDir::with_prefix("kindling-")?);
         let threads = crate::engine::runtime()?;
         let config = ExecutorProcessConfig {

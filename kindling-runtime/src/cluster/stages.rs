@@ -1,5 +1,7 @@
 //! Keeps a plan's meaning when Ballista cuts it into stages, plans parts of it again, and gives each task one partition.
 
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::DataSourceExec;
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
@@ -34,6 +36,7 @@ pub(super) enum Hint {
     Gathered,
     /// That nothing is known of their values or their order. Such knowledge does not cross a shuffle, and a window
     /// checks as it starts that its rows are known to be sorted. Nor can a window then be reversed, which is not sent.
+    /// A limit stays above it too; in a table in memory, Ballista would lose it.
     Opaque,
 }
 
@@ -53,10 +56,17 @@ pub(super) fn unsendable(query: &LogicalPlan) -> Option<&'static str> {
         }
         node.apply_expressions(|expr| {
             expr.apply(|expr| {
-                if let Expr::WindowFunction(call) = expr
-                    && (call.params.filter.is_some() || call.params.null_treatment == Some(NullTreatment::IgnoreNulls))
-                {
-                    found = Some("a window function with FILTER or IGNORE NULLS");
+                match expr {
+                    Expr::WindowFunction(call)
+                        if call.params.filter.is_some()
+                            || call.params.null_treatment == Some(NullTreatment::IgnoreNulls) =>
+                    {
+                        found = Some("a window function with FILTER or IGNORE NULLS");
+                    }
+                    Expr::GroupingSet(sets) if sets.distinct_expr().is_empty() => {
+                        found = Some("GROUPING SETS with no column")
+                    }
+                    _ => {}
                 }
                 Ok(TreeNodeRecursion::Continue)
             })
@@ -103,6 +113,13 @@ fn prepare(step: Plan) -> Result<Plan> {
         }
         (_, [rows]) if step.is::<BoundedWindowAggExec>() || step.is::<WindowAggExec>() => {
             vec![Hint::Opaque.over(rows)?]
+        }
+        (_, [])
+            if step
+                .downcast_ref::<DataSourceExec>()
+                .is_some_and(|scan| scan.data_source().is::<MemorySourceConfig>()) =>
+        {
+            return Hint::Opaque.over(&step);
         }
         _ => return Ok(step),
     };

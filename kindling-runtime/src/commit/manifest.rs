@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{DateTime, Utc};
 use datafusion::object_store::path::Path;
-use datafusion::object_store::{self, ObjectStoreExt, PutMode, PutPayload};
+use datafusion::object_store::{self, ObjectStoreExt, PutMode};
 use deltalake::kernel::Action;
 use serde::{Deserialize, Serialize};
 
@@ -178,24 +178,27 @@ impl Manifest {
 
     /// Stores it under the first free number from `number`, which is returned.
     pub(super) async fn save(&self, table: &Table, mut number: i64) -> Result<i64> {
-        let bytes = PutPayload::from(serde_json::to_vec(self)?);
-        loop {
-            match table.store.put_opts(&path(table, number)?, bytes.clone(), PutMode::Create.into()).await {
-                Err(object_store::Error::AlreadyExists { .. }) => number += 1,
-                saved => return Ok(saved.map(|_| number)?),
-            }
+        while !self.create(table, number).await? {
+            number += 1;
         }
+        // Some object stores ignore the condition on a put, and then two runs would both commit.
+        if table.version().is_none() && storage::is_remote(&table.root) && self.create(table, number).await? {
+            return Err(Kind::Refused.error(format!(
+                "the store of {table} ignores `If-None-Match`, so commits would not be safe; upgrade it, or use another"
+            )));
+        }
+        Ok(number)
     }
 
-    /// Saves it again, which must fail. Some object stores ignore the condition on a put, and then two runs would both commit.
-    pub(super) async fn check_exclusive(&self, table: &Table, number: i64) -> Result<()> {
-        let bytes = PutPayload::from(serde_json::to_vec(self)?);
-        match table.store.put_opts(&path(table, number)?, bytes, PutMode::Create.into()).await {
-            Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
-            Err(error) => Err(error.into()),
-            Ok(_) => Err(Kind::Refused.error(format!(
-                "the store of {table} ignores `If-None-Match`, so commits would not be safe; upgrade it, or use another"
-            ))),
+    /// Stores it under `number`, or returns `false` if that is taken.
+    async fn create(&self, table: &Table, number: i64) -> Result<bool> {
+        match table
+            .store
+            .put_opts(&path(table, number)?, serde_json::to_vec(self)?.into(), PutMode::Create.into())
+            .await
+        {
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
+            saved => Ok(saved.map(|_| true)?),
         }
     }
 

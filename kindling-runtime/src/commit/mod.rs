@@ -80,9 +80,6 @@ impl Output {
         manifest.version = self.table.version().map_or(0, |version| version + 1);
         let number = manifest.save(&self.table, self.number + 1).await?;
 
-        if self.table.version().is_none() && storage::is_remote(&self.table.root) {
-            manifest.check_exclusive(&self.table, number).await?;
-        }
         let mut named = vec![manifest::path(&self.table, number)?];
         named.extend(added_paths(&self.table.root, &actions)?);
         for (name, actions) in &manifest.quarantine.pending {

@@ -9,6 +9,7 @@ mod tables;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::object_store::path::Path;
@@ -127,30 +128,37 @@ impl Table {
             .with_cleanup_expired_logs(Some(false))
             .with_application_transactions(mark.into_iter().collect());
         let snapshot = self.state().map(|state| state as &dyn TableReference);
-        match CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation).await {
+        let commit = CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation);
+        let table = match commit.await {
             Ok(done) => {
-                let (state, marks) = (Some(Arc::new(done.snapshot)), Arc::new(Mutex::new(marks)));
-                let table = self.tables.keep(Self { state, marks, ..self.clone() });
-                self.tables.checkpoint(&table);
-                Ok(table)
+                Self { state: Some(Arc::new(done.snapshot)), marks: Arc::new(Mutex::new(marks)), ..self.clone() }
             }
             Err(
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
                 | DeltaTableError::VersionAlreadyExists(_),
-            ) => self.after_conflict(&token).await,
-            Err(error) => Err(Error::from(error).within(format!("cannot commit to {self}"))),
-        }
+            ) => self.after_conflict(&token).await?,
+            Err(error) => return Err(Error::from(error).within(format!("cannot commit to {self}"))),
+        };
+        self.tables.checkpoint(&table);
+        Ok(self.tables.keep(table))
     }
 
-    /// The table as the commit with `token` left it, if that is the one which it ran into. A request that took effect
-    /// is made again if its answer was lost.
+    /// The table as the commit with `token` left it, if that is the one which it ran into. A request is made again if its
+    /// answer was lost. S3 also refuses it while another is under way, and that one may be its own first.
     async fn after_conflict(&self, token: &str) -> Result<Self> {
         let version = self.version().map_or(0, |version| version + 1);
-        match self.log.read_commit_entry(version).await? {
-            Some(entry) if memchr::memmem::find(&entry, token.as_bytes()).is_some() => self.load(Some(version)).await,
-            _ => Err(Kind::Conflict
-                .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
+        for pause in [0, 100, 400, 1500] {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            let Some(entry) = self.log.read_commit_entry(version).await? else { continue };
+            return match memchr::memmem::find(&entry, token.as_bytes()) {
+                Some(_) => self.load(Some(version)).await,
+                None => Err(Kind::Conflict
+                    .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
+            };
         }
+        Err(Kind::InDoubt.error(format!(
+            "version {version} of {self} is taken, and cannot be read yet; the next run will find out whose it is"
+        )))
     }
 
     /// The table as delta-rs's operations take it.

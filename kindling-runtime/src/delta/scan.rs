@@ -26,7 +26,7 @@ use futures::future::BoxFuture;
 use super::stats::{self, Stats};
 use super::{Layout, Table};
 use crate::engine::frames;
-use crate::engine::remote;
+use crate::engine::sizes::{self, PACKING};
 use crate::error::Result;
 use crate::handover::handover;
 use crate::{storage, types};
@@ -35,7 +35,7 @@ use crate::{storage, types};
 pub(crate) const PATH: &str = "__kindling_path";
 
 /// Below this many bytes of Parquet, another thread is not worth its start.
-const BYTES_PER_THREAD: i64 = 1 << 20;
+const BYTES_PER_THREAD: u64 = 1 << 20;
 
 impl Table {
     /// All rows, if the table exists.
@@ -110,9 +110,7 @@ impl FileList {
         let partitions = constants.iter().filter(|field| field.name() != PATH);
         let partitions = partitions.map(|field| stats::partition_values(files, field.name(), field.data_type()));
         let partitions = partitions.collect::<Result<Vec<_>>>()?;
-        let bytes: i64 = files.iter().map(|file| file.size).sum();
-        let threads = (bytes / BYTES_PER_THREAD).clamp(1, threads as i64);
-        let (mut groups, mut before) = (vec![FileGroup::default(); threads as usize], 0);
+        let mut located = Vec::new();
         for (at, file) in files.iter().enumerate() {
             let mut values = partitions
                 .iter()
@@ -126,12 +124,11 @@ impl FileList {
                 e_tag: None,
                 version: None,
             };
-            let group = (before + file.size / 2) / (bytes / threads + 1);
-            groups[group as usize].push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
-            before += file.size;
+            located.push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
         }
-        groups.retain(|group| !group.is_empty());
-        Ok(groups)
+        let size = |file: &PartitionedFile| file.object_meta.size;
+        let threads = (located.iter().map(size).sum::<u64>() / BYTES_PER_THREAD).clamp(1, threads as u64);
+        Ok(sizes::runs(&located, threads as usize, size).into_iter().map(|run| FileGroup::new(run.to_vec())).collect())
     }
 }
 
@@ -145,8 +142,7 @@ impl TableProvider for FileList {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        const PACKING: usize = 4;
-        Some(remote::sized(&self.schema, self.files.iter().map(|file| file.size as usize * PACKING).sum()))
+        Some(sizes::sized(&self.schema, self.files.iter().map(|file| (file.size as u64 * PACKING) as usize).sum()))
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> EngineResult<Vec<TableProviderFilterPushDown>> {

@@ -25,7 +25,8 @@ use datafusion::physical_plan::{
 };
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 
-use super::remote::{self, Portion};
+use super::remote::Portion;
+use super::sizes;
 use crate::Locked;
 use crate::error::Result;
 
@@ -80,8 +81,14 @@ pub(crate) fn unordered(schema: SchemaRef, partitions: usize) -> PlanProperties 
     )
 }
 
+/// The columns at `projection` of all of `feed`, in its order. `schema` is theirs.
+#[cfg(feature = "cluster")]
+pub(crate) fn stream_of(feed: Arc<dyn Feed>, projection: Vec<usize>, schema: SchemaRef) -> SendableRecordBatchStream {
+    stream(schema, Arc::new(Mutex::new(feed.pieces(projection))), Count::default())
+}
+
 /// Decodes `pieces` on a thread of its own until none is left, and counts the `rows`.
-pub(crate) fn stream(schema: SchemaRef, pieces: Arc<Mutex<Lazy<Piece>>>, rows: Count) -> SendableRecordBatchStream {
+fn stream(schema: SchemaRef, pieces: Arc<Mutex<Lazy<Piece>>>, rows: Count) -> SendableRecordBatchStream {
     let mut stream = RecordBatchReceiverStreamBuilder::new(schema, 2);
     let (sender, span) = (stream.tx(), tracing::Span::current());
     stream.spawn_blocking(move || {
@@ -117,7 +124,7 @@ impl TableProvider for FeedTable {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        Some(remote::sized(&self.schema(), self.0.size()))
+        Some(sizes::sized(&self.schema(), self.0.size()))
     }
 
     async fn scan(

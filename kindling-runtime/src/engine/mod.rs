@@ -7,6 +7,7 @@ mod memory;
 pub(crate) mod meter;
 pub(crate) mod remote;
 pub(crate) mod session;
+pub(crate) mod sizes;
 pub(crate) mod spool;
 pub(crate) mod sql;
 pub(crate) mod wire;

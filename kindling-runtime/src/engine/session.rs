@@ -57,6 +57,11 @@ impl Engine {
         Ok(Self { runtime, pool, extension, functions })
     }
 
+    /// A session for work that is no pipe's, and stays in this process.
+    pub(crate) fn plain_session(&self) -> SessionContext {
+        self.session(Utc::now(), Style::default())
+    }
+
     /// A session in which `now()` is always `now`.
     pub(crate) fn session(&self, now: DateTime<Utc>, Style { frugal, meter, remote }: Style) -> SessionContext {
         let mut config = SessionConfig::new();
@@ -116,7 +121,7 @@ impl Planner {
         Box::pin(async move {
             if let Some(remote) = session.config().get_extension::<remote::Extension>()
                 && let Some(state) = session.as_any().downcast_ref()
-                && let Some(job) = remote.0.plan(plan, state, None).await?
+                && let Some(job) = remote.0.plan(plan, state).await?
             {
                 return Ok(job);
             }

@@ -21,7 +21,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::feed::{self, Feed, Lazy, Piece};
 use super::remote::{self, Errand, Portion, Site};
-use super::wire;
+use super::{sizes, wire};
 use crate::error::Result;
 use crate::{Locked, storage};
 
@@ -174,7 +174,7 @@ impl Feed for Spool {
         let portion = |run: &[(Shelved, Site)]| {
             Box::new(Shelf(self.schema.clone(), run.iter().map(|(part, _)| part.clone()).collect())) as _
         };
-        let runs = remote::runs(&state.shelved, count, |(part, _)| part.file.size);
+        let runs = sizes::runs(&state.shelved, count, |(part, _)| part.file.size);
         state.writer.is_none().then(|| runs.into_iter().map(portion).collect())
     }
 }

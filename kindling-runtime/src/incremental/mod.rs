@@ -21,6 +21,7 @@ pub(crate) use self::flow::{is_marker, marked};
 use crate::commit::manifest::{Cursor, InputState, Position};
 use crate::commit::{Meddling, Output};
 use crate::error::{Error, Kind, Result};
+use crate::rules::table::micros;
 use crate::rules::verdict::Finding;
 use crate::source::{Contents, Guess, Sources, listing};
 
@@ -124,6 +125,13 @@ impl Intake<'_> {
     /// The watermark that the next batch is judged by.
     pub(crate) fn watermark(&self) -> Option<i64> {
         self.cursor().filter(|_| !self.refresh)?.watermark
+    }
+
+    /// The watermark after a batch whose newest passing row has the time `passed`.
+    pub(crate) fn watermark_after(&self, passed: Option<&ScalarValue>) -> Result<Option<i64>> {
+        let Some(watermark) = &self.incremental.watermark else { return Ok(None) };
+        let newest = passed.map(micros).transpose()?.flatten();
+        Ok(newest.map(|newest| newest.saturating_sub(watermark.delay.as_micros() as i64)).max(self.watermark()))
     }
 
     /// What is new, or `None` if nothing is.

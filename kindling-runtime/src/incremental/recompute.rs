@@ -117,10 +117,10 @@ impl Checked {
         (holding, docket): (Option<&Holding>, &Docket),
     ) -> Result<(DataFrame, Option<Stale>)> {
         let grouped = self.flow.grouped.is_some();
-        if let (Some(cut), Some(holding), Some(watermark), Write::Append) =
+        if let (Some(cut), Some(holding), Some(_), Write::Append) =
             (&self.flow.grouped, holding, &intake.incremental.watermark, intake.write)
         {
-            let watermark = watermark::advance(watermark, intake.watermark(), docket.mark().await?.as_ref())?;
+            let watermark = intake.watermark_after(docket.mark().await?.as_ref())?;
             return Ok((
                 replace(result, cut, over(cut, holding.closing(watermark).await?, batch, Some(holding))?)?,
                 None,

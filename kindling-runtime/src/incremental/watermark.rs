@@ -58,12 +58,6 @@ pub(crate) fn is_lateness(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<Kernel>() && call.name() == LATE)
 }
 
-/// The watermark after a batch whose newest passing row has the time `passed`.
-pub(crate) fn advance(watermark: &Watermark, stored: Option<i64>, passed: Option<&ScalarValue>) -> Result<Option<i64>> {
-    let newest = passed.map(micros).transpose()?.flatten();
-    Ok(newest.map(|newest| newest.saturating_sub(watermark.delay.as_micros() as i64)).max(stored))
-}
-
 /// A grouping key that gives each time the start of its window, as an expression over the new rows.
 #[derive(Clone)]
 pub(super) struct Window(Expr);

@@ -2,6 +2,7 @@
 
 use datafusion::prelude::SessionContext;
 use kindling_core::entity::Entity;
+use kindling_core::id::check_pipe_id;
 use kindling_core::pipe::{Incremental, Input, Pipe, Watermark};
 use kindling_core::words::{self, counted, unknown};
 
@@ -43,9 +44,7 @@ pub(super) fn apply(draft: &mut Draft, id: &Node, node: &Node) -> Result<()> {
 }
 
 fn declare(draft: &Draft, id: &Node, node: &Node, entries: &mut Entries<'_>) -> Result<(Pipe, PipeFunction)> {
-    if id.raw().is_empty() || !id.raw().chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) {
-        return Err(id.error("a pipe's id is made of letters, digits, `_`, `-` and `.`"));
-    }
+    check_pipe_id(id.raw()).map_err(|problem| id.error(problem))?;
     let entities = &draft.entities;
     let ids = |node: &Node| {
         node.items()

@@ -21,7 +21,7 @@ use crate::commit::manifest::Cursor;
 use crate::delta::definition::Definition;
 use crate::engine::frames;
 use crate::error::{Error, Kind, Result, guarded};
-use crate::incremental::{Backlog, watermark};
+use crate::incremental::Backlog;
 use crate::intercept::PipeContext;
 use crate::rules::constraint;
 use crate::rules::table::{Subject, table_rules};
@@ -77,7 +77,7 @@ impl<'a> Attempt<'a> {
             .map(|meters| meters.locked().entry(pipe.id.clone()).insert_entry(Default::default()).get().clone());
         let scope = run.scope_of(manner.number, manner.frugal, meter);
         let mut reader = Reader::new(run, scope.clone());
-        (reader.purpose, reader.owner) = (manner.purpose, pipe.id.clone());
+        (reader.is_delivery, reader.owner) = (manner.purpose == Purpose::NewRows, pipe.id.clone());
         if run.options.is_stream {
             // What a run may keep for good holds for one batch.
             (reader.views, reader.sources.inferred) = Default::default();
@@ -216,7 +216,7 @@ impl<'a> Attempt<'a> {
         let newest;
         (self.findings, newest) = reader.hear().await?;
         let mut of_pipe: Vec<_> = pipe.validations_on(&Target::Output).cloned().collect();
-        reader.purpose.adapt(&mut of_pipe);
+        reader.adapt(&mut of_pipe);
         let (late, own): (Vec<_>, Vec<_>) = table_rules(&of_pipe)
             .into_iter()
             .partition(|(_, rule)| matches!(rule, kindling_core::rule::Rule::Fresh { .. }));
@@ -245,12 +245,7 @@ impl<'a> Attempt<'a> {
         let mut cursor = None;
         if let (Some(intake), Some(batch)) = (&intake, &work.batch) {
             let passed = reader.scope.docket.mark().await?;
-            let advanced = intake
-                .incremental
-                .watermark
-                .as_ref()
-                .map(|own| watermark::advance(own, intake.watermark(), passed.as_ref()));
-            let watermark = advanced.transpose()?.flatten();
+            let watermark = intake.watermark_after(passed.as_ref())?;
             let (position, finding) = intake.advance(batch, passed).await?;
             self.findings.extend(finding);
             let held = OptionFuture::from(work.holding.map(|holding| holding.stage(watermark))).await.transpose()?;

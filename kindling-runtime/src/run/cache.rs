@@ -20,7 +20,7 @@ use tokio::sync::OnceCell;
 use super::reader::Reader;
 use crate::Locked;
 use crate::engine::feed::FeedTable;
-use crate::engine::remote;
+use crate::engine::sizes;
 use crate::engine::spool::Spool;
 use crate::error::{Error, Result};
 use crate::handover::handover;
@@ -88,7 +88,7 @@ impl TableProvider for CachedView {
     }
 
     fn statistics(&self) -> Option<datafusion::common::Statistics> {
-        Some(remote::sized(&self.schema(), remote::bytes_read(self.plan.logical_plan())))
+        Some(sizes::sized(&self.schema(), sizes::bytes_read(self.plan.logical_plan())))
     }
 
     handover!(scan<'s, 'p, 'f>(

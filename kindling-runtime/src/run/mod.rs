@@ -29,10 +29,9 @@ use datafusion::prelude::SessionContext;
 use kindling_core::outline::Outline;
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
-use kindling_core::rule::Rule;
 use kindling_core::selection::Selection;
 use kindling_core::signal::{PipeEvent, RunEvent, Signal};
-use kindling_core::validation::{At, Validation};
+use kindling_core::validation::At;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -86,17 +85,6 @@ pub(crate) enum Purpose {
     Replay,
 }
 
-impl Purpose {
-    /// A replay holds only rows that failed once, so bounds on a delivery's size and on its
-    /// share of bad rows say nothing of it.
-    fn adapt(self, validations: &mut [Validation]) {
-        for validation in validations.iter_mut().filter(|_| self == Self::Replay) {
-            validation.max_failed.take_if(|_| validation.on_fail.acts_on_rows());
-            validation.rules.retain(|rule| !matches!(rule, Rule::MinRows { .. }));
-        }
-    }
-}
-
 impl RunState {
     pub(crate) fn new(project: Project, options: Run, interrupt: CancellationToken) -> Result<Arc<Self>> {
         if options.jobs == Some(0) {
@@ -124,7 +112,7 @@ impl RunState {
             }
             None => Ok(None),
         }?;
-        let session = engine.session(chrono::Utc::now(), Style::default());
+        let session = engine.plain_session();
         let tables = Tables::new(store);
         let history = History { tables: tables.clone(), root: project.own_root()?, session: session.clone() };
         let leaves_no_trace = options.no_write || project.setup.sealed;

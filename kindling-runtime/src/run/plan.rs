@@ -80,7 +80,7 @@ impl Reader {
         };
 
         let mut brief = output_brief(pipe, entity);
-        self.purpose.adapt(&mut brief.validations);
+        self.adapt(&mut brief.validations);
         brief.guards.extend(key_guards(entity, to.write, &layout, &definition));
         if let Some(table) = to.table {
             brief.guards.extend(self.table_guards(table, &rows, &definition)?);

@@ -13,7 +13,7 @@ use kindling_core::rule::Rule;
 use kindling_core::source::OnMalformed;
 use kindling_core::validation::{OnFail, Validation};
 
-use super::{Purpose, RunState};
+use super::RunState;
 use crate::engine::{frames, sql};
 use crate::error::{Error, Kind, Result, guarded};
 use crate::intercept::PipeContext;
@@ -36,7 +36,8 @@ pub(super) struct Reader {
     pub(super) sources: Sources,
     pub(super) opened: Arc<Mutex<BTreeMap<EntityId, Contents>>>,
     pub(super) rehearsal: Option<Arc<Shapes>>,
-    pub(super) purpose: Purpose,
+    /// Whether the rows are a delivery. A replay is none, nor is a batch that only moves the cursor.
+    pub(super) is_delivery: bool,
     /// The pipe whose connections it uses.
     pub(super) owner: String,
     pub(super) views: Arc<super::cache::Views>,
@@ -63,11 +64,19 @@ impl Reader {
             sources,
             opened: Arc::default(),
             rehearsal: None,
-            purpose: Purpose::NewRows,
+            is_delivery: true,
             owner: String::new(),
             views: run.views.clone(),
             context: None,
             depth: 0,
+        }
+    }
+
+    /// Bounds on a delivery's size and on its share of bad rows say nothing of other rows.
+    pub(super) fn adapt(&self, validations: &mut [Validation]) {
+        for validation in validations.iter_mut().filter(|_| !self.is_delivery) {
+            validation.max_failed.take_if(|_| validation.on_fail.acts_on_rows());
+            validation.rules.retain(|rule| !matches!(rule, Rule::MinRows { .. }));
         }
     }
 
@@ -170,7 +179,7 @@ impl Reader {
                 .guards
                 .splice(0..0, guards.map(|guard| Guard { fails: guard.fails.and(still_lacks.clone()), ..guard }));
             if matches!(brief.extent, Extent::New(_)) {
-                self.purpose.adapt(&mut brief.validations);
+                self.adapt(&mut brief.validations);
             }
             if matches!(brief.extent, Extent::New(_)) && refers_to_itself(entity, &brief.validations) {
                 brief.kin = Some(self.with_docket(Docket::silent()).screen(

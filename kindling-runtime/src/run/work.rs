@@ -58,10 +58,7 @@ impl Attempt<'_> {
         let Some((batch, mut rejudged)) = self.find_batch(intake).await? else { return Ok(None) };
         let extent = if batch.everything { Extent::New(None) } else { Extent::New(Some(intake.newest())) };
         self.begin();
-        if batch.is_empty {
-            // It is no delivery either.
-            self.reader.purpose = Purpose::Replay;
-        }
+        self.reader.is_delivery &= !batch.is_empty;
         // Late rows that are replayed are wanted after all.
         let watermark = intake.watermark().filter(|_| self.manner.purpose != Purpose::Replay);
         let (reader, new) = (&self.reader, NewRows { rows: batch.rows.clone(), extent, watermark });

@@ -18,6 +18,7 @@ use super::portion::{self, Stripe};
 use super::{columns, csv, json, parquet, text};
 use crate::engine::feed::{self, Feed, Lazy, Piece};
 use crate::engine::remote::Portion;
+use crate::engine::sizes::PACKING;
 use crate::error::{Error, Kind, Result};
 use crate::notes::Notes;
 use crate::storage::{self, Store};
@@ -261,7 +262,6 @@ impl Feed for FileFeed {
     }
 
     fn size(&self) -> usize {
-        const PACKING: u64 = 4;
         let packed = |file: &SourceFile| {
             self.reading.format == Format::Parquet || file.key.ends_with(".gz") || file.key.ends_with(".zst")
         };

@@ -15,7 +15,8 @@ use super::infer;
 use super::listing::SourceFile;
 use super::portion::{FilePortion, Part};
 use crate::engine::feed::{self, Feed, Lazy, Piece};
-use crate::engine::remote::{self, Portion};
+use crate::engine::remote::Portion;
+use crate::engine::sizes;
 use crate::error::Result;
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -93,7 +94,7 @@ impl Feed for Perusal {
     }
 
     fn portions(&self, count: usize) -> Option<Vec<Box<dyn Portion>>> {
-        let runs = remote::runs(&self.files, count, SourceFile::weight).into_iter();
+        let runs = sizes::runs(&self.files, count, SourceFile::weight).into_iter();
         Some(runs.map(|files| FilePortion::boxed(&self.reading, files, Part::Perusal(self.topic))).collect())
     }
 }

@@ -11,7 +11,8 @@ use super::files::{FileFeed, Options, Reading};
 use super::listing::SourceFile;
 use super::perusal::{Perusal, Topic};
 use crate::engine::feed::Feed;
-use crate::engine::remote::{self, Portion, Site};
+use crate::engine::remote::{Portion, Site};
+use crate::engine::sizes;
 use crate::error::Result;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -58,7 +59,7 @@ pub(super) fn of_rows(reading: &Reading, files: &[SourceFile], count: usize) -> 
         }
         _ => 1,
     };
-    let portions = remote::runs(files, count, SourceFile::weight).into_iter().flat_map(|run| {
+    let portions = sizes::runs(files, count, SourceFile::weight).into_iter().flat_map(|run| {
         let of = stripes(run);
         (0..of).map(move |index| FilePortion::boxed(reading, run, Part::Rows(Stripe { index, of })))
     });

@@ -2,6 +2,8 @@
 //!
 //! `object_store` reads neither profiles nor single sign-on, so the AWS SDK finds the credentials.
 
+use aws_config::profile::ProfileFileCredentialsProvider;
+use aws_config::provider_config::ProviderConfig;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -62,28 +64,39 @@ pub(super) fn connect<'a>(bucket: &'a str, options: &'a Options) -> BoxFuture<'a
         }
         builder = given.iter().fold(builder, |builder, (key, value)| builder.with_config(*key, *value));
 
-        let chain = match (option(Key::AccessKeyId), option(Key::SecretAccessKey)) {
-            (Some(id), Some(secret)) => {
-                Some(SharedCredentialsProvider::new(Credentials::new(id, secret, option(Key::Token), None, "settings")))
+        let (chain, way_on) = match (option(Key::AccessKeyId), option(Key::SecretAccessKey), options.get(PROFILE)) {
+            (Some(id), Some(secret), _) => {
+                let keys = Credentials::new(id, secret, option(Key::Token), None, "settings");
+                (Some(SharedCredentialsProvider::new(keys)), GIVE_KEYS)
             }
-            (None, None) => config.credentials_provider(),
+            // The SDK's own chain would let keys in the environment win.
+            (None, None, Some(name)) => {
+                let place = ProviderConfig::without_region().with_region(config.region().cloned());
+                let profile = ProfileFileCredentialsProvider::builder().configure(&place).profile_name(name).build();
+                (Some(SharedCredentialsProvider::new(profile)), MEND_PROFILE)
+            }
+            (None, None, None) => (config.credentials_provider(), GIVE_KEYS),
             _ => {
                 return Err(
                     Kind::Usage.error("`storage` needs both `access_key_id` and `secret_access_key`, or neither")
                 );
             }
         };
-        let chain = chain.ok_or_else(|| Error::msg(NO_CREDENTIALS))?;
-        Ok(Arc::new(builder.with_credentials(Arc::new(Keys { chain, last: Mutex::default() })).build()?) as Store)
+        let chain = chain.ok_or_else(|| Error::msg(format!("{NO_CREDENTIALS}; {way_on}")))?;
+        Ok(Arc::new(builder.with_credentials(Arc::new(Keys { chain, way_on, last: Mutex::default() })).build()?)
+            as Store)
     })
 }
 
-const NO_CREDENTIALS: &str = "found no credentials for S3; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or \
-                              AWS_PROFILE, or give them under `storage` in the settings";
+const NO_CREDENTIALS: &str = "found no credentials for S3";
+const GIVE_KEYS: &str =
+    "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give them under `storage` in the settings";
+const MEND_PROFILE: &str = "correct the `profile` under `storage` in the settings, or leave it out";
 
 #[derive(Debug)]
 struct Keys {
     chain: SharedCredentialsProvider,
+    way_on: &'static str,
     last: Mutex<Option<Credentials>>,
 }
 
@@ -97,7 +110,8 @@ impl CredentialProvider for Keys {
         let keys = match &mut *last {
             Some(keys) => keys,
             none => none.insert(self.chain.provide_credentials().await.map_err(|error| {
-                let source = Error::msg(format!("{NO_CREDENTIALS} ({})", error::with_causes(&error))).into();
+                let source =
+                    Error::msg(format!("{NO_CREDENTIALS} ({}); {}", error::with_causes(&error), self.way_on)).into();
                 object_store::Error::Generic { store: "S3", source }
             })?),
         };

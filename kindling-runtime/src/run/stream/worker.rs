@@ -10,7 +10,7 @@ use kindling_core::stream::Trigger;
 
 use super::Stream;
 use super::upkeep::Upkeep;
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::run::attempt::Manner;
 use crate::run::options::OnError;
 use crate::run::retry::{self, Turn};
@@ -36,6 +36,7 @@ pub(super) fn run(stream: Arc<Stream>, at: usize) -> BoxFuture<'static, Result<(
             upstream: upstream(at).into_iter().collect(),
             readers: stream.board.pipes().filter(|&other| upstream(other).contains(&at)).collect(),
             reads_outside: reads_outside(&stream.run, pipe),
+            idle: IDLE,
             upkeep: Upkeep::new(at),
             stream: &stream,
             pipe,
@@ -67,6 +68,8 @@ struct Worker<'a> {
     upstream: Vec<usize>,
     readers: Vec<usize>,
     reads_outside: bool,
+    /// The pause after the next look that finds nothing.
+    idle: Duration,
     upkeep: Upkeep,
 }
 
@@ -77,7 +80,7 @@ impl Worker<'_> {
             return Ok(());
         }
         let mut manner = Manner { settles: !is_finite, ..Manner::new(Purpose::NewRows, false) };
-        let (mut failures, mut idle, mut idle_checks) = (0, IDLE, Vec::new());
+        let (mut failures, mut idle_checks) = (0, Vec::new());
         loop {
             let is_last = is_finite || (!self.reads_outside && self.upstream.iter().all(|&at| board.has_ended(at)));
             let Some(Ok(job)) = finish.run_until_cancelled(self.stream.jobs.acquire()).await else { return Ok(()) };
@@ -91,52 +94,63 @@ impl Worker<'_> {
             }
             self.upkeep.settle(run, false).await;
 
-            let pause = match (&turn.error, self.trigger) {
-                (Some(error), _) if turn.report.status == Status::Failed || turn.is_skipped() => {
-                    let is_lasting = turn.report.status == Status::Failed && !turn.was_idle && !error.may_pass();
-                    if is_finite || is_lasting {
-                        tracing::error!("{}: {}: {error}", self.pipe.id, turn.report.status);
-                        if run.options.on_error == OnError::FailFast && turn.report.status == Status::Failed {
-                            finish.cancel();
-                        }
-                        return Ok(());
-                    }
-                    failures += 1;
-                    let pause = retry::backoff(failures).min(LONGEST_BACKOFF);
-                    tracing::warn!("{}: {error}; trying again in {}", self.pipe.id, humantime::format_duration(pause));
-                    finish.run_until_cancelled(tokio::time::sleep(pause)).await;
-                    manner.as_of = SystemTime::now();
-                    continue;
-                }
-                (_, trigger) if turn.backlog.more && trigger != Trigger::Once => {
-                    failures = 0;
-                    continue;
-                }
-                _ if is_last => return Ok(()),
-                (_, Trigger::Every(interval)) => interval.saturating_sub(began.elapsed()),
-                _ if !self.reads_outside => BELLS_ONLY,
-                _ if turn.report.version.is_some() => {
-                    idle = IDLE;
-                    Duration::ZERO
-                }
-                // A look at a large folder is dear, and should not take most of the time.
-                _ => {
-                    let longer = (idle * 2).min(LONGEST_IDLE);
-                    std::mem::replace(&mut idle, longer).max(if longer == LONGEST_IDLE {
-                        began.elapsed().min(BELLS_ONLY) * 4
-                    } else {
-                        IDLE
-                    })
-                }
-            };
+            if let Some(error) = &turn.error
+                && (turn.report.status == Status::Failed || turn.is_skipped())
+            {
+                failures += 1;
+                let Some(pause) = self.after_failure(&turn, error, failures) else { return Ok(()) };
+                finish.run_until_cancelled(tokio::time::sleep(pause)).await;
+                manner.as_of = SystemTime::now();
+                continue;
+            }
+            failures = 0;
+            if turn.backlog.more && self.trigger != Trigger::Once {
+                continue;
+            }
+            if is_last {
+                return Ok(());
+            }
+            let pause = self.pause(&turn, began.elapsed());
             let was_rung = tokio::select! {
                 () = finish.cancelled() => return Ok(()),
                 () = board.bell(self.at).notified(), if !self.keeps_own_time => true,
                 () = tokio::time::sleep(pause) => false,
             };
             // Only an interval is a reason to run on inputs that have not changed, as a plan with `now()` would.
-            (failures, manner.lazy, manner.as_of) =
-                (0, was_rung || self.trigger == Trigger::Continuous, SystemTime::now());
+            (manner.lazy, manner.as_of) = (was_rung || self.trigger == Trigger::Continuous, SystemTime::now());
+        }
+    }
+
+    /// How long to wait after so many `failures` in a row, or `None` if the pipe ends with this one.
+    fn after_failure(&self, turn: &Turn, error: &Error, failures: u32) -> Option<Duration> {
+        let has_failed = turn.report.status == Status::Failed;
+        if self.trigger.is_finite() || (has_failed && !turn.was_idle && !error.may_pass()) {
+            tracing::error!("{}: {}: {error}", self.pipe.id, turn.report.status);
+            if has_failed && self.stream.run.options.on_error == OnError::FailFast {
+                self.stream.finish.cancel();
+            }
+            return None;
+        }
+        let pause = retry::backoff(failures).min(LONGEST_BACKOFF);
+        tracing::warn!("{}: {error}; trying again in {}", self.pipe.id, humantime::format_duration(pause));
+        Some(pause)
+    }
+
+    /// How long to wait after a turn that `took` so long and left no backlog, unless a bell rings.
+    fn pause(&mut self, turn: &Turn, took: Duration) -> Duration {
+        match self.trigger {
+            Trigger::Every(interval) => interval.saturating_sub(took),
+            _ if !self.reads_outside => BELLS_ONLY,
+            _ if turn.report.version.is_some() => {
+                self.idle = IDLE;
+                Duration::ZERO
+            }
+            _ => {
+                let pause = self.idle;
+                self.idle = (pause * 2).min(LONGEST_IDLE);
+                // A look at a large folder is dear, and should not take most of the time.
+                if self.idle == LONGEST_IDLE { pause.max(took.min(BELLS_ONLY) * 4) } else { pause }
+            }
         }
     }
 
