@@ -7,8 +7,8 @@ pub use kindling_core::stream::{PipeHealth, StreamState, Trigger};
 pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, sql, transform, validate};
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
-    Action, Error, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Result, Run,
-    Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
+    Action, Error, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Quarantined,
+    Result, Run, Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.
@@ -49,7 +49,7 @@ macro_rules! main {
     };
     (keep_allocator, $adjust:expr $(,)?) => {
         fn main() -> ::std::process::ExitCode {
-            $crate::__private::main($adjust)
+            $crate::__private::main((::core::env!("CARGO_PKG_NAME"), ::core::env!("CARGO_PKG_VERSION")), $adjust)
         }
     };
     ($adjust:expr $(,)?) => {

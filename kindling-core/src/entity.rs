@@ -149,24 +149,36 @@ impl Entity {
 ///
 /// The others switch on table features that its writer lacks, or would expire the
 /// transaction that marks what a pipe has read.
-pub fn check_property(key: &str) -> Result<(), String> {
-    const HONOURED: [&str; 10] = [
-        "delta.appendOnly",
-        "delta.checkpointInterval",
-        "delta.checkpoint.writeStatsAsJson",
-        "delta.checkpoint.writeStatsAsStruct",
-        "delta.dataSkippingNumIndexedCols",
-        "delta.deletedFileRetentionDuration",
-        "delta.enableChangeDataFeed",
-        "delta.enableExpiredLogCleanup",
-        "delta.logRetentionDuration",
-        "delta.targetFileSize",
+pub fn check_property(key: &str, value: &str) -> Result<(), String> {
+    type Form = (&'static str, fn(&str) -> bool);
+    const FLAG: Form = ("`true` or `false`", |value| value.parse::<bool>().is_ok());
+    const COUNT: Form =
+        ("a whole number above 0, with no unit", |value| value.parse::<i64>().is_ok_and(|count| count > 0));
+    const COLUMNS: Form = ("a number of columns, or -1", |value| value.parse::<i32>().is_ok_and(|count| count >= -1));
+    const INTERVAL: Form = ("an interval such as `interval 30 days`", |value| {
+        let ["interval", count, unit] = value.split(' ').collect::<Vec<_>>()[..] else { return false };
+        let units = ["millisecond", "second", "minute", "hour", "day", "week"];
+        count.parse::<u32>().is_ok() && units.contains(&unit.strip_suffix('s').unwrap_or(unit))
+    });
+    const HONOURED: [(&str, Form); 10] = [
+        ("delta.appendOnly", FLAG),
+        ("delta.checkpointInterval", COUNT),
+        ("delta.checkpoint.writeStatsAsJson", FLAG),
+        ("delta.checkpoint.writeStatsAsStruct", FLAG),
+        ("delta.dataSkippingNumIndexedCols", COLUMNS),
+        ("delta.deletedFileRetentionDuration", INTERVAL),
+        ("delta.enableChangeDataFeed", FLAG),
+        ("delta.enableExpiredLogCleanup", FLAG),
+        ("delta.logRetentionDuration", INTERVAL),
+        ("delta.targetFileSize", COUNT),
     ];
-    if key.starts_with("delta.") && !HONOURED.contains(&key) {
-        return Err(format!(
+    match HONOURED.iter().find(|(honoured, _)| *honoured == key) {
+        // delta-rs passes over a value that it cannot parse, and takes the default.
+        Some((_, (form, fits))) if !fits(value) => Err(format!("`{key}` takes {form}, not `{value}`")),
+        None if key.starts_with("delta.") => Err(format!(
             "Kindling cannot write a table with `{key}`; it honours {}",
-            crate::words::quoted(HONOURED)
-        ));
+            crate::words::quoted(HONOURED.map(|(key, _)| key))
+        )),
+        _ => Ok(()),
     }
-    Ok(())
 }

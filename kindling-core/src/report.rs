@@ -69,10 +69,8 @@ pub struct CheckResult {
     /// The rows that broke it. Zero for a table rule.
     pub rows_failed: u64,
     /// What it found, unless it passed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
     /// A few of the offending rows, for a check that stops a pipe.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub samples: Vec<String>,
     /// The pipe it ran in.
     #[serde(skip)]

@@ -46,7 +46,7 @@ impl FromStr for Trigger {
     fn from_str(text: &str) -> Result<Self, String> {
         match (text, humantime::parse_duration(text)) {
             ("once", _) => Ok(Self::Once),
-            ("available-now" | "available_now", _) => Ok(Self::AvailableNow),
+            ("available-now", _) => Ok(Self::AvailableNow),
             ("continuous", _) => Ok(Self::Continuous),
             (_, Ok(interval)) => Self::Every(interval).checked(),
             _ => Err(words::unknown("trigger", text, ["10s", "once", "available-now", "continuous"])),

@@ -186,12 +186,12 @@ impl Arg {
     }
 
     /// The pairs of `key(a = "x", "b" = "y")`, each with its key passed through `check`.
-    pub fn pairs(&self, check: fn(&str) -> std::result::Result<(), String>) -> Result<BTreeMap<String, String>> {
+    pub fn pairs(&self, check: fn(&str, &str) -> std::result::Result<(), String>) -> Result<BTreeMap<String, String>> {
         let mut pairs = BTreeMap::new();
         for arg in self.args()? {
-            let key = arg.head.name()?.text;
-            check(&key).map_err(|problem| arg.error(problem))?;
-            if pairs.insert(key.clone(), arg.value()?.literal()?.to_string()).is_some() {
+            let (key, value) = (arg.head.name()?.text, arg.value()?.literal()?.to_string());
+            check(&key, &value).map_err(|problem| arg.error(problem))?;
+            if pairs.insert(key.clone(), value).is_some() {
                 return Err(arg.error(format!("`{key}` is given twice; remove one")));
             }
         }

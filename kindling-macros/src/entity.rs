@@ -222,7 +222,7 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
             "on_drift" => entity.on_drift = arg.value()?.word()?,
             "full_refresh" => entity.full_refresh = Some(arg.flag()?),
             "name" => entity.name = Some(arg.value()?.text()?),
-            "tags" => entity.tags = arg.pairs(|_| Ok(()))?,
+            "tags" => entity.tags = arg.pairs(|_, _| Ok(()))?,
             "properties" => entity.properties = arg.pairs(check_property)?,
             _ => return Err(arg.unknown("key", &KEYS)),
         }

@@ -154,7 +154,7 @@ fn parse<'a>(attr: &Attr, item: &ItemFn, inputs: &'a [Input]) -> Result<Declarat
                 check_pipe_id(&pipe.id).map_err(|problem| value.error(problem))?;
             }
             "name" => pipe.name = Some(arg.value()?.text()?),
-            "tags" => pipe.tags = arg.pairs(|_| Ok(()))?,
+            "tags" => pipe.tags = arg.pairs(|_, _| Ok(()))?,
             "retries" => pipe.retries = arg.value()?.number("a number of further attempts, such as 3")?,
             "timeout" => pipe.timeout = Some(arg.value()?.duration()?),
             "after" => {

@@ -30,7 +30,7 @@ impl Declared {
 
     pub fn set(&mut self, key: &str, option: &Arg) -> Result<()> {
         let values = match (key, &option.tail) {
-            ("options", _) => option.pairs(|_| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
+            ("options", _) => option.pairs(|_, _| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
             ("changes", _) => vec![option.flag()?.to_string()],
             ("start" | "format" | "on_data_loss", Tail::Value(word)) if word.name().is_ok() => vec![word.name()?.text],
             _ => option.value()?.items().iter().map(|item| Ok(item.literal()?.to_string())).collect::<Result<_>>()?,

@@ -62,6 +62,7 @@ pub use self::pipeline::Pipeline;
 pub use self::rules::table::Outcome;
 pub use self::run::maintain::{Maintain, Maintained};
 pub use self::run::options::{OnError, Run};
+pub use self::run::query::Quarantined;
 pub use self::run::stream::StreamHandle;
 
 /// What the macros' code names. It is no part of the API.

@@ -23,6 +23,7 @@ use crate::project::registry::Registry;
 use crate::project::{Project, Setup, usage};
 use crate::run::maintain::{Maintain, Maintained};
 use crate::run::options::Run;
+use crate::run::query::Quarantined;
 use crate::run::stream::{self, StreamHandle};
 use crate::run::{Purpose, RunState};
 
@@ -187,11 +188,9 @@ impl Pipeline {
         self.start(Run::all(), |run| async move { run.sql(&query).await })
     }
 
-    /// The rows that are still open in the quarantine of `pipe`, for each entity that has any table there.
-    pub fn quarantined(&self, pipe: &str) -> BoxFuture<'static, Result<Vec<(String, DataFrame)>>> {
-        self.start(Run::select(pipe), |run| async move {
-            Ok(run.quarantines().await?.into_iter().map(|table| (table.entity, table.open)).collect())
-        })
+    /// The rows that are still open in each quarantine table of the selected `pipes`.
+    pub fn quarantined(&self, pipes: &str) -> BoxFuture<'static, Result<Vec<Quarantined>>> {
+        self.start(Run::select(pipes), |run| async move { run.quarantines().await })
     }
 
     /// Sends the open quarantined rows of the selected pipes, which must be incremental, through today's rules.

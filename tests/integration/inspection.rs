@@ -242,3 +242,24 @@ fn control_characters_and_secrets_are_not_printed() {
     let ran = run("quality", &lake, &["--source", "raw.customers=ftp://me:hunter2@127.0.0.1/x", "list"]);
     assert_has(ran.out, &["ftp://***@127.0.0.1/x"]);
 }
+
+#[test]
+fn json_has_values_and_no_prose() {
+    let lake = Lake::new("");
+    lake.settings("entities: { gold.spend: { name: Spend, validate: { type: validate.not_null, columns: [total], max_failed: 1000 } } }");
+    let settings = lake.path("settings.yaml").display().to_string();
+    let ask =
+        |args: &[&str]| run("orders", &lake, &[args, &["--format", "json", "--settings", &settings]].concat()).json();
+    let rule = json!({ "name": "not_null(total)", "entity": "gold.spend", "on_fail": "fail", "max_failed": 1000, "when": null, "sample": null, "at": null, "constraint": false });
+    let spend = ask(&["describe", "gold.spend"]);
+    assert_eq!((&spend["name"], &spend["rules"]), (&json!("Spend"), &json!([rule])));
+    assert_eq!(ask(&["describe", "silver.orders"])["rules"][0]["max_failed"], "5%");
+    let passed = json!({ "name": "not_null(total)", "entity": "gold.spend", "status": "passed", "rows_failed": 0, "message": null, "samples": [] });
+    let mut check = ask(&["run"])["pipes"][1]["checks"][0].take();
+    check.as_object_mut().unwrap().remove("rows_checked");
+    assert_eq!(check, passed);
+    assert_eq!(ask(&["history"])["pipes"][0]["rows_written"], json!([57]));
+    for command in [&["check", "none"][..], &["validate", "none"], &["quarantine", "replay", "none"]] {
+        assert_has(&ask(command)["message"], &["`none`"]);
+    }
+}

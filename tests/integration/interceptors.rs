@@ -143,6 +143,40 @@ case!(interceptors_run_by_priority_however_they_were_registered {
     assert_eq!(lake.table("silver/t").await.snapshot().unwrap().schema().fields().count(), 8);
 });
 
+case!(a_hook_is_known_by_its_function_and_sets_no_output_too_early {
+    #[entity(id = "out.t")] struct OutT;
+
+    #[pipe(output = OutT)]
+    #[post_transform(custom = own::mark, priority = 1)]
+    #[post_transform(custom = both, priority = 2)]
+    fn make() -> Result<DataFrame> { sql!("select '' as trail") }
+
+    fn add(cx: &mut PipeContext, mark: &str) -> Result<Action> {
+        cx.set_output(cx.output()?.with_column("trail", concat(vec![col("trail"), lit(mark)]))?);
+        Ok(Action::Continue)
+    }
+
+    mod own {
+        use super::*;
+        pub async fn mark(cx: &mut PipeContext) -> Result<Action> { add(cx, "/own") }
+    }
+
+    #[post_transform(pipes = "out.*")]
+    async fn mark(cx: &mut PipeContext) -> Result<Action> { add(cx, "/pattern") }
+
+    #[post_transform(pipes = "out.*")]
+    async fn both(cx: &mut PipeContext) -> Result<Action> { add(cx, "/both") }
+} async |lake| {
+    lake.run().await;
+    assert_eq!(lake.stored("out/t", "trail").await, "/own/both/pattern");
+    let early = Scripted::new(1, &Log::default(), |at, cx| {
+        if at == "pre" { cx.set_output(cx.session().read_empty()?) }
+        Ok(Action::Continue)
+    });
+    let report = lake.pipeline().interceptor("make", early).run(Run::all()).await.unwrap();
+    assert_has(failure(&report), &["`set_output` was called before the function"]);
+});
+
 case!(a_retry_counts_and_quarantines_nothing_twice {
     #[entity(id = "raw.a", csv = "a")]
     struct RawA { x: i64 }

@@ -20,6 +20,7 @@ mod monitoring;
 mod quarantine;
 mod rules;
 mod rules_model;
+mod safeguards;
 mod scheduler;
 mod settings;
 mod sources;

@@ -42,6 +42,12 @@ profiles:
         ("interceptors:\n  '*':\n    post: [{ type: validate.expect, sql: 'n >' }]", &["line 4", "not a valid SQL"]),
         ("checks: { on_failure: { tolerate: many } }", &["line 2", "`many`"]),
         ("params: { a: 1, a: 2 }", &["line 2", "given twice"]),
+        ("profiles:\n  unused:\n    entities: { raw.x: { path: '${KINDLING_TEST_UNSET}', delimeter: x } }", &["line 4", "`delimiter`"]),
+        ("entities:\n  raw.x: { csv: a, json: b }", &["line 3", "both `csv` and `json`"]),
+        ("entities:\n  out.t: { properties: { delta.deletedFileRetentionDuration: 30 days } }", &["line 3", "`interval 30 days`"]),
+        ("entities:\n  out.t: { properties: { delta.targetFileSize: 1GB } }", &["line 3", "with no unit"]),
+        ("entities:\n  out.t: { properties: { delta.appendOnly: yes } }", &["line 3", "`true` or `false`"]),
+        ("interceptors:\n  '*':\n    post: [{ type: quality }, { type: quality, fail_below: 90 }]", &["line 4", "given this twice"]),
         ("params: [", &["not valid YAML"]),
     ] {
         lake.settings(yaml);
@@ -114,4 +120,52 @@ case!(on_failure_softens_only_rules_that_fail {
     let first = lines[0].as_object().unwrap();
     assert_eq!(first.keys().collect::<Vec<_>>(), ["status", "check_name", "table_name", "message", "timestamp", "details"]);
     assert_eq!([&first["status"], &first["check_name"], &first["table_name"], &first["details"]["pipe"]], ["failed", "range(x)", "raw.a", "copy"]);
+
+    // Rows that were let pass are judged again under a stricter policy.
+    lake.put("a/1.csv", "x,y,z\n-1,1,1\n");
+    lake.settings("checks: { on_failure: warn }");
+    lake.run().await;
+    lake.settings("checks: { on_failure: fail }");
+    assert_has(lake.failure().await, &["range(x)"]);
+});
+
+case!(a_profile_s_source_replaces_the_one_below {
+    #[entity(id = "raw.x", csv = "nowhere")] struct RawX { n: i64, m: i64 }
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = OutT)]
+    fn copy(raw_x: DataFrame) -> DataFrame { raw_x }
+} async |lake| {
+    lake.put("dev/1.csv", "n;m\n1;2\n");
+    let dev = lake.path("dev").display().to_string();
+    for (base, profile) in [
+        ("json: base".to_owned(), format!("csv: '{dev}'")),
+        ("path: base".to_owned(), format!("csv: '{dev}'")),
+        ("kafka: { topic: t }, brokers: '127.0.0.1:1'".to_owned(), format!("csv: '{dev}'")),
+        (format!("path: '{dev}', delimiter: ','"), "csv: { delimiter: ';' }".to_owned()),
+    ] {
+        lake.settings(&format!("entities: {{ raw.x: {{ {base} }} }}\nprofiles: {{ dev: {{ entities: {{ raw.x: {{ {profile} }} }} }} }}"));
+        assert_eq!(rows(lake.pipeline().profile("dev").sql("select * from raw.x").await.unwrap()).await, "1,2", "{base}");
+    }
+});
+
+case!(entries_add_up_and_a_pipe_here_is_of_the_user_s_package {
+    #[entity(id = "raw.a", csv = "a")] struct RawA { n: i64 }
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = OutT)]
+    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
+} async |lake| {
+    lake.put("a/1.csv", "n\n-1\n1\n9\n");
+    lake.settings("pipes: { here: { output: out.u, sql: select * from raw.a } }
+interceptors:
+  here:
+    pre: [{ type: validate.range, column: n, min: 0, name: sane, on_fail: drop }]
+    post:
+      - { type: validate.range, column: n, max: 5, name: sane, on_fail: drop }
+      - { type: add_columns, columns: { a: n + 1 } }
+      - { type: add_columns, columns: { b: n + 2 } }
+      - { type: add_lineage }
+  out.*: { post: [{ type: add_lineage }] }");
+    lake.run().await;
+    let stored = lake.stored("out/u", "n, a, b, _out_lineage['package'], _out_lineage['version']").await;
+    assert_eq!(stored, concat!("1,2,3,kindling-rs,", env!("CARGO_PKG_VERSION")));
 });

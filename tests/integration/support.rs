@@ -117,8 +117,8 @@ impl Lake {
     /// Some columns of a pipe's open quarantined rows.
     pub async fn open_rows(&self, pipe: &str, columns: &[&str]) -> String {
         let mut all = Vec::new();
-        for (_, frame) in self.pipeline().quarantined(pipe).await.unwrap() {
-            all.extend(lines(frame.select(columns.iter().copied().map(ident)).unwrap()).await);
+        for table in self.pipeline().quarantined(pipe).await.unwrap() {
+            all.extend(lines(table.open.select(columns.iter().copied().map(ident)).unwrap()).await);
         }
         all.sort();
         all.join(" ")

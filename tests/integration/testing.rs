@@ -87,7 +87,7 @@ fn the_settings_give_rules_and_nothing_outside_is_touched() {
     let lake = Lake::new(module_path!());
     lake.settings(&format!(
         "warehouse: ${{NO_SUCH_VARIABLE}}\nmonitoring: {{ audit_log: '{0}/audit' }}\n\
-         entities: {{ silver.a: {{ path: '{0}/elsewhere', validate: {{ type: validate.max_rows, rows: 1 }} }} }}",
+         entities: {{ raw.a: {{ csv: '${{NO_SUCH_VARIABLE}}/a' }}, silver.a: {{ path: '{0}/elsewhere', validate: {{ type: validate.max_rows, rows: 1 }} }} }}",
         lake.path("").display()
     ));
     let test = || PipeTest::new(lake.pipeline(), "clean");

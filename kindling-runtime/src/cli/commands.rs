@@ -88,7 +88,7 @@ pub(super) async fn execute(pipeline: Pipeline, command: Command, format: Format
         Command::Sql { query } => output::rows(vec![pipeline.sql(&query).await?], format, None).await,
         Command::Quarantine(Quarantine::Show { pipe }) => {
             let tables = pipeline.quarantined(&pipe_id(&pipeline, &pipe)?).await?;
-            output::rows(tables.into_iter().map(|(_, open)| open).collect(), format, None).await
+            output::rows(tables.into_iter().map(|table| table.open).collect(), format, None).await
         }
         Command::Quarantine(Quarantine::List(selected)) => {
             let mut records = Vec::new();

@@ -12,7 +12,7 @@ use super::output::{self, grid, moment};
 use super::terminal;
 use crate::error::Result;
 use crate::hidden::is_internal;
-use crate::inspect::Description;
+use crate::inspect::{Description, Rule};
 use crate::run::RunState;
 use crate::secrets::redact;
 
@@ -38,8 +38,10 @@ fn readable(about: &Description) -> String {
         format!("{} at {}, in {:.1}s: {what}", run.status, moment(run.started_at), run.seconds)
     });
     let facts = [
+        ("name", about.name.clone().filter(|name| listing.description.as_ref() != Some(name))),
         ("location", listing.location.clone()),
         ("pipe", listing.pipe.as_ref().map(|pipe| format!("{pipe}{how}"))),
+        ("pipe name", about.pipe_name.clone()),
         ("inputs", list(&listing.inputs)),
         ("read by", list(&about.readers)),
         ("key", list(&about.merge_columns)),
@@ -61,8 +63,7 @@ fn readable(about: &Description) -> String {
         ]
     });
     let rules = about.rules.iter();
-    let rules =
-        rules.map(|rule| [rule.name.clone(), rule.on.clone(), rule.on_fail.to_string(), rule.options.join(", ")]);
+    let rules = rules.map(|rule| [rule.name.clone(), rule.entity.clone(), rule.on_fail.to_string(), options(rule)]);
     let steps = about.interceptors.iter();
     let steps = steps.map(|step| [step.name.clone(), format!("{} the function", step.when), step.priority.to_string()]);
     let description = listing.description.as_ref().map(|text| format!("{text}\n")).unwrap_or_default();
@@ -74,6 +75,17 @@ fn readable(about: &Description) -> String {
         grid(["interceptor", "runs", "priority"], steps),
         about.warnings.iter().map(|warning| format!("warning: {warning}\n")).collect(),
     ])
+}
+
+fn options(rule: &Rule) -> String {
+    let options = [
+        rule.max_failed.map(|most| format!("max_failed = {most}")),
+        rule.when.as_ref().map(|sql| format!("when {sql}")),
+        rule.sample.map(|share| format!("sample = {share}")),
+        rule.at.map(|at| format!("at = {at}")),
+        rule.constraint.then(|| "constraint".into()),
+    ];
+    options.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 /// Prints each selected pipe's optimized plan, and returns whether none has a mistake.

@@ -46,7 +46,7 @@ fn readable(trends: &Trends) -> String {
             trend.last_status.to_string(),
             format!("{} of {}", trend.runs_failed, trend.runs),
             sparks(&trend.seconds, |last| format!("{last:.1}s")),
-            sparks(&trend.rows_written, |last| thousands(last as u64)),
+            sparks(&trend.volumes(), |last| thousands(last as u64)),
             sparks(&trend.percent_removed, |last| format!("{last:.1}%")),
         ]
     };

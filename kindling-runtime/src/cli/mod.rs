@@ -14,19 +14,28 @@ use std::process::ExitCode;
 use kindling_core::report::Status;
 use serde_json::json;
 
-use self::args::{Cli, Command, Common, Format};
+use self::args::{Cli, Command, Common, Format, Quarantine};
 use crate::error::{Kind, Result};
 use crate::pipeline::Pipeline;
+use crate::project::Setup;
 
 /// The body of `kindling::main!`.
-pub fn main(adjust: impl FnOnce(Pipeline) -> Pipeline) -> ExitCode {
+pub fn main(package: (&'static str, &'static str), adjust: impl FnOnce(Pipeline) -> Pipeline) -> ExitCode {
     let cli = Cli::from_process();
-    run(cli, Pipeline::discover().map(adjust))
+    let pipeline = Pipeline::discover().map(adjust);
+    run(
+        cli,
+        pipeline.map(|pipeline| Pipeline { setup: Setup { package: Some(package), ..pipeline.setup }, ..pipeline }),
+    )
 }
 
 fn run(Cli { command, common }: Cli, pipeline: Result<Pipeline>) -> ExitCode {
-    let (format, reports) = (common.format, matches!(command, Command::Run(_) | Command::Stream(_)));
-    let is_stream = matches!(command, Command::Stream(_));
+    let (format, is_stream) = (common.format, matches!(command, Command::Stream(_)));
+    let reports = is_stream
+        || matches!(
+            command,
+            Command::Run(_) | Command::Check(_) | Command::Validate(_) | Command::Quarantine(Quarantine::Replay { .. })
+        );
     let bars = progress::bars().filter(|_| !is_stream);
     terminal::log(&common, bars.clone(), is_stream);
     let outcome = pipeline.and_then(|pipeline| {

@@ -48,7 +48,7 @@ pub(crate) struct Trend {
     pub(crate) runs_failed: u64,
     pub(crate) median_seconds: f64,
     pub(crate) seconds: Vec<f64>,
-    pub(crate) rows_written: Vec<f64>,
+    pub(crate) rows_written: Vec<u64>,
     pub(crate) percent_removed: Vec<f64>,
 }
 
@@ -116,9 +116,14 @@ impl Trend {
             runs_failed,
             median_seconds: median(seconds.clone()),
             seconds,
-            rows_written: series(|run| run.rows_written as f64),
+            rows_written: with(Status::Succeeded).map(|run| run.rows_written).collect(),
             percent_removed: series(PipeRun::percent_removed),
         }
+    }
+
+    /// `rows_written`, for statistics.
+    pub(crate) fn volumes(&self) -> Vec<f64> {
+        self.rows_written.iter().map(|&rows| rows as f64).collect()
     }
 
     /// Only a change in rows is odd both ways. The floors keep small figures from counting.
@@ -129,7 +134,7 @@ impl Trend {
         let slow = outlier(&self.seconds, 1.0).filter(rising).map(|found_as @ (value, median)| {
             found("seconds", found_as, format!("took {value:.1}s, where {median:.1}s is usual"))
         });
-        let volume = outlier(&self.rows_written, 10.0).map(|found_as @ (value, median)| {
+        let volume = outlier(&self.volumes(), 10.0).map(|found_as @ (value, median)| {
             let (rows, usual) = (kindling_core::words::counted(value as u64, "row"), thousands(median as u64));
             found("rows_written", found_as, format!("wrote {rows}, where {usual} is usual"))
         });

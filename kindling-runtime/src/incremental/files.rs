@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use datafusion::prelude::DataFrame;
-use kindling_core::pipe::Write;
+use kindling_core::pipe::{OnChange, Write};
 use kindling_core::words::counted;
 
 use super::{Backlog, Batch, Intake};
@@ -63,9 +63,9 @@ pub(super) fn guard_refresh<'a>(
     read: impl Iterator<Item = &'a String>,
     present: &[SourceFile],
 ) -> Result<()> {
-    match gone(read, present).filter(|_| intake.refresh && !intake.force) {
+    match gone(read, present).filter(|_| intake.refresh && !intake.may_lose) {
         Some(gone) => Err(Kind::Refused.error(format!(
-            "{}: {gone}, and a full refresh would lose their rows; bring them back, or add `--force`",
+            "{}: {gone}, and a full refresh would lose their rows; bring them back, or run with `--full-refresh --force`",
             intake.entity.id
         ))),
         None => Ok(()),
@@ -73,7 +73,8 @@ pub(super) fn guard_refresh<'a>(
 }
 
 pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<Option<Batch>> {
-    let mut lists = if intake.refresh && intake.force { Lists(Vec::new()) } else { Lists::load(intake.output).await? };
+    let mut lists =
+        if intake.refresh && intake.may_lose { Lists(Vec::new()) } else { Lists::load(intake.output).await? };
     if intake.refresh {
         guard_refresh(intake, lists.keys(), files)?;
         lists.0.clear();
@@ -100,7 +101,13 @@ pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<O
     let noted = [&new[..], &changed, &touched].concat();
 
     let mut rewritten = changed.first().map(|file| format!("{} changed after it was read", file.shown));
-    if intake.write == Write::Merge {
+    if intake.write == Write::Merge && intake.incremental.on_change != OnChange::Refresh {
+        if let Some(what) = rewritten.as_ref().filter(|_| intake.incremental.on_change != OnChange::Ignore) {
+            intake.sources.notes.warn(format!(
+                "{}: {what}, and is merged again; rows that it has lost stay, unless the pipe has `on_change = refresh`",
+                intake.entity.id
+            ));
+        }
         new.extend(changed);
     } else if let Some(what) = rewritten.take() {
         intake.rewritten(&what)?;

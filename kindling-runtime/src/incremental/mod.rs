@@ -38,7 +38,8 @@ pub(crate) struct Intake<'a> {
     pub(crate) write: Write,
     pub(crate) output: &'a Output,
     pub(crate) refresh: bool,
-    pub(crate) force: bool,
+    /// Whether a refresh may lose what cannot be read again.
+    pub(crate) may_lose: bool,
     /// When the pipe began to catch up.
     pub(crate) as_of: std::time::SystemTime,
     /// Whether a file that has only just been written is left for a later batch.

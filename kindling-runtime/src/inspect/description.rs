@@ -7,8 +7,8 @@ use kindling_core::entity::Entity;
 use kindling_core::id::EntityId;
 use kindling_core::outline::{Origins, Outline, Traced};
 use kindling_core::pipe::{Pipe, Target, Write};
-use kindling_core::validation::{OnFail, Validation};
-use serde::Serialize;
+use kindling_core::validation::{At, OnFail, Tolerance, Validation};
+use serde::{Serialize, Serializer};
 
 use crate::error::Result;
 use crate::history::PipeRun;
@@ -34,6 +34,8 @@ pub(crate) struct Listing {
 pub(crate) struct Description {
     #[serde(flatten)]
     pub(crate) listing: Listing,
+    pub(crate) name: Option<String>,
+    pub(crate) pipe_name: Option<String>,
     pub(crate) tags: BTreeMap<String, String>,
     /// The input that holds only what is new.
     pub(crate) incremental: Option<String>,
@@ -67,10 +69,22 @@ pub(crate) struct Column {
 #[derive(Serialize)]
 pub(crate) struct Rule {
     pub(crate) name: String,
-    /// The entity that it judges.
-    pub(crate) on: String,
+    pub(crate) entity: String,
     pub(crate) on_fail: OnFail,
-    pub(crate) options: Vec<String>,
+    #[serde(serialize_with = "as_written")]
+    pub(crate) max_failed: Option<Tolerance>,
+    pub(crate) when: Option<String>,
+    pub(crate) sample: Option<f64>,
+    pub(crate) at: Option<At>,
+    pub(crate) constraint: bool,
+}
+
+/// A number of rows, or text such as `5%`.
+fn as_written<S: Serializer>(tolerance: &Option<Tolerance>, serializer: S) -> Result<S::Ok, S::Error> {
+    match tolerance {
+        Some(Tolerance::Rows(rows)) => serializer.serialize_u64(*rows),
+        share => share.map(|share| share.to_string()).serialize(serializer),
+    }
 }
 
 #[derive(Serialize)]
@@ -134,6 +148,8 @@ pub(crate) async fn describe(run: &Arc<RunState>, entities: &BTreeSet<EntityId>)
         let readers = graph.pipes().iter().filter(|pipe| graph.needs(pipe).contains(id));
         described.push(Description {
             listing: Listing::new(project, entity)?,
+            name: entity.name.clone(),
+            pipe_name: pipe.and_then(|pipe| pipe.name.clone()),
             tags: pipe.iter().flat_map(|pipe| pipe.tags.clone()).chain(entity.tags.clone()).collect(),
             incremental: incremental.map(|input| input.entity.to_string()),
             merge_columns: entity.merge_columns.clone(),
@@ -185,18 +201,15 @@ fn rules(entity: &Entity, pipe: Option<&Pipe>) -> Vec<Rule> {
     let on_output = pipe.into_iter().flat_map(|pipe| pipe.validations_on(&Target::Output));
     judged.extend(entity.validations.iter().chain(on_output).map(|validation| (&entity.id, validation)));
     let each = |(on, validation): (&EntityId, &Validation)| {
-        let options = [
-            validation.max_failed.map(|most| format!("max_failed = {most}")),
-            validation.when.as_ref().map(|sql| format!("when {}", redact(sql))),
-            validation.sample.map(|share| format!("sample = {share}")),
-            validation.at.map(|at| format!("at = {at}")),
-            validation.constraint.then(|| "constraint".into()),
-        ];
         let rule = |rule| Rule {
             name: redact(&validation.check_name(rule)).into(),
-            on: on.to_string(),
+            entity: on.to_string(),
             on_fail: validation.on_fail,
-            options: options.iter().flatten().cloned().collect(),
+            max_failed: validation.max_failed,
+            when: validation.when.as_ref().map(|sql| redact(sql).into()),
+            sample: validation.sample,
+            at: validation.at,
+            constraint: validation.constraint,
         };
         validation.rules.iter().map(rule).collect::<Vec<_>>()
     };

@@ -4,4 +4,4 @@ mod description;
 pub(crate) mod diagram;
 pub(crate) mod page;
 
-pub(crate) use self::description::{Description, Listing, describe};
+pub(crate) use self::description::{Description, Listing, Rule, describe};

@@ -50,8 +50,9 @@ impl Built {
     }
 }
 
+/// What is not known, such as the package of a program with no `main!` and no pipe in its code, is null.
 fn text(value: &str) -> Expr {
-    lit(ScalarValue::Utf8View(Some(value.to_owned())))
+    lit(ScalarValue::Utf8View((!value.is_empty()).then(|| value.to_owned())))
 }
 
 impl Interceptor for Built {

@@ -35,11 +35,14 @@ pub(crate) struct Scope {
     pub(crate) session: SessionContext,
     pub(crate) params: Arc<BTreeMap<String, String>>,
     /// The parameters that were asked for. A change to any other leaves the pipe unchanged.
-    pub(crate) params_read: Arc<Mutex<BTreeSet<String>>>,
+    pub(crate) params_read: Arc<Mutex<ParamsRead>>,
     pub(crate) docket: Docket,
     pub(crate) notes: Notes,
     pub(crate) signals: Signals,
 }
+
+/// Each name with the value that was given for it. A view may be given another than its reader.
+pub(crate) type ParamsRead = BTreeSet<(String, Option<String>)>;
 
 impl PipeContext {
     pub(crate) fn new(scope: Scope, pipe_id: &str) -> Self {
@@ -81,7 +84,7 @@ impl PipeContext {
     }
 
     fn optional_param<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>> {
-        self.scope.params_read.locked().insert(name.to_owned());
+        self.scope.params_read.locked().insert((name.to_owned(), self.scope.params.get(name).cloned()));
         let parse = |text: &String| {
             let wanted = std::any::type_name::<T>();
             text.parse().map_err(|error| {
@@ -122,7 +125,7 @@ impl PipeContext {
         })
     }
 
-    /// Replaces the output, after the function has returned.
+    /// Replaces the output. Before the function has returned, that fails the pipe.
     pub fn set_output(&mut self, frame: DataFrame) {
         self.output = Some(frame);
     }

@@ -1,5 +1,6 @@
 //! An `async fn` as an interceptor.
 
+use std::any::{Any, TypeId};
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -21,7 +22,15 @@ pub struct Hook {
     pub function: HookFunction,
 }
 
-type HookFunction = Arc<dyn for<'a> Fn(&'a mut PipeContext) -> BoxFuture<'a, Result<Action>> + Send + Sync>;
+/// A hook's function, with its type erased.
+#[derive(Clone)]
+pub struct HookFunction {
+    /// Tells it from another of the same name.
+    pub(crate) id: TypeId,
+    call: Call,
+}
+
+type Call = Arc<dyn for<'a> Fn(&'a mut PipeContext) -> BoxFuture<'a, Result<Action>> + Send + Sync>;
 
 /// A function that can be a hook. The trait lets its future borrow the context.
 #[diagnostic::on_unimplemented(
@@ -46,7 +55,7 @@ where
 
 /// Erases the function's type.
 pub fn hook_function(function: impl for<'a> HookSignature<'a>) -> HookFunction {
-    Arc::new(move |cx| function.call(cx))
+    HookFunction { id: function.type_id(), call: Arc::new(move |cx| function.call(cx)) }
 }
 
 impl Interceptor for Hook {
@@ -61,10 +70,10 @@ impl Interceptor for Hook {
 
 impl Hook {
     fn if_before<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
-        if self.before { (self.function)(cx) } else { Box::pin(std::future::ready(Ok(Action::Continue))) }
+        if self.before { (self.function.call)(cx) } else { Box::pin(std::future::ready(Ok(Action::Continue))) }
     }
 
     fn if_after<'a>(&'a self, cx: &'a mut PipeContext) -> BoxFuture<'a, Result<Action>> {
-        if self.before { Box::pin(std::future::ready(Ok(Action::Continue))) } else { (self.function)(cx) }
+        if self.before { Box::pin(std::future::ready(Ok(Action::Continue))) } else { (self.function.call)(cx) }
     }
 }

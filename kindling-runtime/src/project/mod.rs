@@ -1,6 +1,7 @@
 //! A pipeline with everything decided: attributes, then the settings, then code.
 
 pub(crate) mod monitoring;
+mod places;
 mod problems;
 pub(crate) mod registry;
 mod rewiring;
@@ -38,6 +39,8 @@ use crate::storage::{self, Store};
 /// What code and the command line have said of a pipeline.
 #[derive(Clone, Default)]
 pub(crate) struct Setup {
+    /// The name and version of the package that has `main!`.
+    pub(crate) package: Option<(&'static str, &'static str)>,
     pub(crate) warehouse: Option<String>,
     pub(crate) settings: Option<PathBuf>,
     pub(crate) profile: Option<String>,
@@ -103,6 +106,7 @@ impl Project {
             entities: registry.entities.clone(),
             pipes: registry.pipes.clone(),
             code: registry.code.clone(),
+            package: setup.package.or(registry.pipes.iter().map(|pipe| pipe.package).min()).unwrap_or_default(),
             ..Draft::default()
         };
         settings::apply(&mut draft, setup)?;
@@ -119,6 +123,7 @@ impl Project {
             checks_log,
             monitoring,
             mut warnings,
+            package: _,
         } = draft;
         if pipes.is_empty() {
             return Err(no_pipes(""));
@@ -135,7 +140,13 @@ impl Project {
             .chain(setup.interceptors.iter().map(|(pattern, _)| pattern.as_str()));
         let unmatched = patterns.filter(|pattern| !graph.pipes().iter().any(|pipe| pipe.matches(pattern)));
         warnings.extend(unmatched.map(|pattern| format!("the interceptor pattern `{pattern}` matches no pipe")));
-        Ok(Self {
+        let unguarded = graph.pipes().iter().filter(|pipe| {
+            graph.entity(&pipe.output).full_refresh == Some(false) && write_of(&graph, pipe) == Write::Replace
+        });
+        warnings.extend(unguarded.map(|pipe| {
+            format!("`{}` has `full_refresh = false`, but `{}` replaces its rows at each run", pipe.output, pipe.id)
+        }));
+        let project = Self {
             links: graph.pipes().iter().map(|pipe| (pipe.id.clone(), links(pipe, registry, setup))).collect(),
             warehouse: storage::locate(setup.warehouse.as_deref().or(warehouse.as_deref()).unwrap_or("warehouse"))?,
             stall_after: stall_after.unwrap_or(std::time::Duration::from_secs(300)),
@@ -148,7 +159,9 @@ impl Project {
             checks_log,
             monitoring,
             warnings,
-        })
+        };
+        let problems = places::problems(&project)?;
+        if problems.is_empty() { Ok(project) } else { Err(usage(problems)) }
     }
 
     /// The same project, with its entities and pipes as `change` leaves them.
@@ -211,8 +224,12 @@ impl Project {
         storage::below(&self.own_root()?, "_scratch")
     }
 
+    fn quarantines(&self) -> Result<Path> {
+        storage::below(&self.warehouse, "quarantine")
+    }
+
     pub(crate) fn quarantine_root(&self, output: &EntityId) -> Result<Path> {
-        storage::below(&self.warehouse, &format!("quarantine/{}", output.parameter()))
+        storage::below(&self.quarantines()?, &output.parameter())
     }
 
     pub(crate) fn write_of(&self, pipe: &Pipe) -> Write {
@@ -241,9 +258,7 @@ pub(crate) fn no_pipes(module: &str) -> Error {
 
 fn links(pipe: &Pipe, registry: &Registry, setup: &Setup) -> Vec<Link> {
     let own = registry.pipe_hooks.get(&pipe.id).map_or(&[][..], Vec::as_slice);
-    let is_own = |hook: &Hook| {
-        own.iter().any(|own| own.before == hook.before && own.name.rsplit("::").next() == Some(&hook.name))
-    };
+    let is_own = |hook: &Hook| own.iter().any(|own| own.before == hook.before && own.function.id == hook.function.id);
     let by_pattern = registry
         .pattern_hooks
         .iter()

@@ -25,6 +25,8 @@ pub(super) struct Draft {
     pub(super) entities: Vec<Entity>,
     pub(super) pipes: Vec<Pipe>,
     pub(super) code: Code,
+    /// The name and version of the package that the pipes declared here count as part of.
+    pub(super) package: (&'static str, &'static str),
     pub(super) stall_after: Option<std::time::Duration>,
     pub(super) warehouse: Option<String>,
     pub(super) storage: storage::Options,
@@ -78,13 +80,31 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, sealed: bool
         if let Some(nested) = other.entries()?.take("profiles") {
             return Err(nested.error("a profile cannot hold profiles"));
         }
-        match apply_node(&mut draft.clone(), &base.overlaid(other)) {
-            Err(error) if error.kind != Kind::Absent => return Err(error),
-            _ => {}
-        }
+        try_out(draft, &with_profile(base, other))?;
     }
-    let node = chosen.map_or_else(|| base.clone(), |(_, chosen)| base.overlaid(chosen));
-    apply_node(draft, &node.without(if sealed { OUTSIDE } else { &[] }))
+    let mut node = chosen.map_or_else(|| base.clone(), |(_, chosen)| with_profile(base, chosen));
+    if sealed {
+        let sources: Vec<_> = settings_entities::source_keys().map(|key| ["entities", "*", key]).collect();
+        node = node.without(OUTSIDE).changed(&sources, &|source| Some(source.with_stand_ins()));
+    }
+    apply_node(draft, &node)
+}
+
+fn with_profile(base: &Node, profile: &Node) -> Node {
+    let entities = profile.get("entities").and_then(|entities| entities.pairs().ok()).unwrap_or_default();
+    let superseded = entities.iter().flat_map(|(id, entry)| {
+        settings_entities::superseded(entry).into_iter().map(|key| ["entities", id.raw(), key])
+    });
+    base.without(&superseded.collect::<Vec<_>>()).overlaid(profile)
+}
+
+/// Finds the mistakes in `node`. Past a variable that is not set, only an unknown key is sure to be one.
+fn try_out(draft: &Draft, node: &Node) -> Result<()> {
+    match apply_node(&mut draft.clone(), node) {
+        Err(error) if error.kind == Kind::Absent => apply_node(&mut draft.clone(), &node.with_stand_ins())
+            .or_else(|error| if error.to_string().contains("unknown key") { Err(error) } else { Ok(()) }),
+        outcome => outcome,
+    }
 }
 
 fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
@@ -113,9 +133,10 @@ fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
         settings_entities::apply(&mut entity, at >= in_code, node, &draft.entities)?;
         draft.entities[at] = entity;
     }
-    pipes.iter().try_for_each(|(id, node)| settings_pipes::apply(draft, id, node))?;
+    let in_code = draft.pipes.clone();
+    pipes.iter().try_for_each(|(id, node)| settings_pipes::apply(draft, &in_code, id, node))?;
     for (pattern, lists) in interceptors.map(Node::pairs).transpose()?.unwrap_or_default() {
-        settings_rules::apply_interceptors(draft, pattern, lists)?;
+        settings_rules::apply_interceptors(draft, &in_code, pattern, lists)?;
     }
     draft.params.extend(params.map(Node::texts_by_key).transpose()?.unwrap_or_default());
     draft.monitoring = monitoring.map(Monitoring::read).transpose()?.unwrap_or_default();

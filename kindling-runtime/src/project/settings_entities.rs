@@ -13,14 +13,35 @@ use super::yaml::{Entries, Node};
 use crate::Locked;
 use crate::error::Result;
 
+/// The kinds of source that an entry gives, each with its value.
+fn kinds(node: &Node) -> impl Iterator<Item = (Format, &Node)> {
+    Format::NAMED.into_iter().filter_map(|format| Some((format, node.get(format.word())?)))
+}
+
 /// Whether an entry gives a source of its own, and so may declare an entity that no pipe writes.
 pub(super) fn is_source(node: &Node) -> bool {
-    node.pairs().is_ok_and(|pairs| pairs.iter().any(|(key, _)| key.raw().parse::<Format>().is_ok()))
+    kinds(node).next().is_some()
+}
+
+/// All the keys with which an entry can say what a source reads.
+pub(super) fn source_keys() -> impl Iterator<Item = &'static str> {
+    Format::NAMED.into_iter().flat_map(|format| format.keys().into_iter().chain([format.word()]))
+}
+
+/// The keys of an entry that go when a profile lays `over` on it. They would win against the source that it gives.
+pub(super) fn superseded(over: &Node) -> Vec<&'static str> {
+    let Some((format, given)) = kinds(over).next() else { return Vec::new() };
+    let is_given = |key| if given.is_map() { given.get(key).is_some() } else { format.place() == Some(key) };
+    let own = format.keys();
+    source_keys().filter(|&key| key != format.word() && (!own.contains(&key) || is_given(key))).collect()
 }
 
 /// Only an entity that `is_new` can be given what the compiler would have checked pipes against.
 pub(super) fn apply(entity: &mut Entity, is_new: bool, node: &Node, all: &[Entity]) -> Result<()> {
     let mut entries = node.entries()?;
+    if let [(first, _), (second, at), ..] = kinds(node).collect::<Vec<_>>()[..] {
+        return Err(at.error(format!("`{}` cannot be both `{first}` and `{second}`; remove one", entity.id)));
+    }
     if is_new || entity.source().is_some() {
         for format in Format::NAMED {
             if let Some(node) = entries.take(format.word()) {
@@ -46,8 +67,8 @@ pub(super) fn apply(entity: &mut Entity, is_new: bool, node: &Node, all: &[Entit
             entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
             entity.full_refresh = entries.read("full_refresh", Node::flag)?.or(entity.full_refresh);
             if let Some(properties) = entries.take("properties") {
-                for (key, _) in properties.pairs()? {
-                    check_property(key.raw()).map_err(|problem| key.error(problem))?;
+                for (key, value) in properties.pairs()? {
+                    check_property(key.raw(), &value.text()?).map_err(|problem| key.error(problem))?;
                 }
                 entity.properties.extend(properties.texts_by_key()?);
             }

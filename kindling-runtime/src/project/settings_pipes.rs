@@ -13,7 +13,7 @@ use super::yaml::{Entries, Node};
 use crate::engine::sql;
 use crate::error::Result;
 
-pub(super) fn apply(draft: &mut Draft, id: &Node, node: &Node) -> Result<()> {
+pub(super) fn apply(draft: &mut Draft, in_code: &[Pipe], id: &Node, node: &Node) -> Result<()> {
     let mut entries = node.entries()?;
     let at = match draft.pipes.iter().position(|pipe| pipe.id == id.raw()) {
         Some(at) if node.get("output").is_none() => at,
@@ -38,7 +38,7 @@ pub(super) fn apply(draft: &mut Draft, id: &Node, node: &Node) -> Result<()> {
     pipe.params.extend(entries.read("params", Node::texts_by_key)?.unwrap_or_default());
     pipe.tags.extend(entries.read("tags", Node::texts_by_key)?.unwrap_or_default());
     for rule in entries.take("validate").map_or(&[][..], Node::items) {
-        settings_rules::apply_to_pipe(pipe, rule, &draft.entities)?;
+        settings_rules::apply_to_pipe(pipe, in_code, rule, &draft.entities)?;
     }
     entries.finish()
 }
@@ -54,7 +54,7 @@ fn declare(draft: &Draft, id: &Node, node: &Node, entries: &mut Entries<'_>) -> 
     };
     let output = entities[find_entity(entities, entries.require("output")?)?].id.clone();
     let listed = entries.read("inputs", ids)?;
-    let mut package = ("settings", "");
+    let mut package = draft.package;
     let (inputs, function) = match (entries.take("sql"), entries.take("function")) {
         (Some(query), None) => (sql_inputs(query, listed, entities)?, PipeFunction::Sql(query.text()?.into())),
         (None, Some(name)) => {

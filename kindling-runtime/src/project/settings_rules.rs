@@ -33,29 +33,51 @@ pub(super) fn apply_to_entity(entity: &mut Entity, node: &Node, all: &[Entity]) 
     if validation.constraint && !entity.is_table() {
         return Err(node.error("`constraint` is for a table that a pipe writes"));
     }
-    if !is_overruled(&validation, entity.validations.iter()) {
+    let in_code = all.iter().filter(|other| other.id == entity.id).flat_map(|entity| &entity.validations);
+    if !is_overruled(&validation, in_code) {
         entity.validations.push(validation);
     }
     Ok(())
 }
 
 /// A rule of one pipe. As in an attribute, it judges the one input unless it says otherwise.
-pub(super) fn apply_to_pipe(pipe: &mut Pipe, node: &Node, all: &[Entity]) -> Result<()> {
+pub(super) fn apply_to_pipe(pipe: &mut Pipe, in_code: &[Pipe], node: &Node, all: &[Entity]) -> Result<()> {
     let mut entries = node.entries()?;
     let (validation, on) = (validation(node, &mut entries, all, false)?, entries.take("on"));
     entries.finish()?;
-    if !is_overruled(&validation, pipe.validations.iter().map(|(_, own)| own)) {
-        pipe.validations.push((target(node, on, true, pipe)?, validation));
-    }
+    let target = target(node, on, true, pipe)?;
+    add_rule(pipe, in_code, target, validation);
     Ok(())
 }
 
-/// Rules add up, but of two with the same explicit name the earlier wins.
-fn is_overruled<'a>(validation: &Validation, mut earlier: impl Iterator<Item = &'a Validation>) -> bool {
-    validation.name.is_some() && earlier.any(|earlier| earlier.name == validation.name)
+fn add_rule(pipe: &mut Pipe, in_code: &[Pipe], target: Target, validation: Validation) {
+    let in_code = in_code.iter().filter(|other| other.id == pipe.id).flat_map(|pipe| &pipe.validations);
+    if !is_overruled(&validation, in_code.map(|(_, own)| own)) {
+        pipe.validations.push((target, validation));
+    }
 }
 
-pub(super) fn apply_interceptors(draft: &mut Draft, pattern: &Node, lists: &Node) -> Result<()> {
+/// Rules add up, but one `in_code` wins against one here with the same explicit name.
+fn is_overruled<'a>(validation: &Validation, mut in_code: impl Iterator<Item = &'a Validation>) -> bool {
+    validation.name.is_some() && in_code.any(|earlier| earlier.name == validation.name)
+}
+
+/// An attribute wins against the same built-in here. Within the settings, only columns add up.
+fn add_builtin(pipe: &mut Pipe, in_code: &[Pipe], builtin: &(Builtin, Option<i32>), node: &Node) -> Result<()> {
+    let has_kind = |pipe: &Pipe| pipe.builtins.iter().any(|(own, _)| own.same_kind(&builtin.0));
+    if pipe.builtins.contains(builtin) || in_code.iter().any(|other| other.id == pipe.id && has_kind(other)) {
+        return Ok(());
+    }
+    if has_kind(pipe) && !matches!(builtin.0, Builtin::AddColumns(_)) {
+        return Err(
+            node.error(format!("the pipe `{}` is given this twice, with other keys; narrow a pattern", pipe.id))
+        );
+    }
+    pipe.builtins.push(builtin.clone());
+    Ok(())
+}
+
+pub(super) fn apply_interceptors(draft: &mut Draft, in_code: &[Pipe], pattern: &Node, lists: &Node) -> Result<()> {
     let mut pipes: Vec<_> = draft.pipes.iter_mut().filter(|pipe| pipe.matches(pattern.raw())).collect();
     if pipes.is_empty() {
         draft.warnings.push(format!("the pattern `{}` in the settings matches no pipe", pattern.raw()));
@@ -69,20 +91,14 @@ pub(super) fn apply_interceptors(draft: &mut Draft, pattern: &Node, lists: &Node
             if node.entries()?.require("type")?.text()?.starts_with(RULE) {
                 let (validation, on) = (validation(node, &mut entries, &draft.entities, false)?, entries.take("on"));
                 entries.finish()?;
-                for pipe in pipes
-                    .iter_mut()
-                    .filter(|pipe| !is_overruled(&validation, pipe.validations.iter().map(|(_, own)| own)))
-                {
-                    pipe.validations.push((target(node, on, before, pipe)?, validation.clone()));
+                for pipe in &mut pipes {
+                    let target = target(node, on, before, pipe)?;
+                    add_rule(pipe, in_code, target, validation.clone());
                 }
             } else {
                 let builtin = builtin(node, &mut entries, before)?;
                 entries.finish()?;
-                for pipe in
-                    pipes.iter_mut().filter(|pipe| pipe.builtins.iter().all(|(own, _)| !own.same_kind(&builtin.0)))
-                {
-                    pipe.builtins.push(builtin.clone());
-                }
+                pipes.iter_mut().try_for_each(|pipe| add_builtin(pipe, in_code, &builtin, node))?;
             }
         }
     }

@@ -231,14 +231,35 @@ impl Node {
     }
 
     /// This node without the value at each of `paths`, in which `*` is any key.
-    pub(super) fn without(&self, paths: &[&[&str]]) -> Self {
+    pub(super) fn without<'a>(&self, paths: &[impl AsRef<[&'a str]>]) -> Self {
+        self.changed(paths, &|_| None)
+    }
+
+    /// This node with what `change` makes of the value at each of `paths`.
+    pub(super) fn changed<'a>(&self, paths: &[impl AsRef<[&'a str]>], change: &dyn Fn(&Self) -> Option<Self>) -> Self {
         let Value::Map(pairs) = &self.value else { return self.clone() };
         let pairs = pairs.iter().filter_map(|(key, value)| {
-            let here = paths.iter().filter(|path| ["*", key.raw()].contains(&path[0]));
+            let here = paths.iter().map(AsRef::as_ref).filter(|path| ["*", key.raw()].contains(&path[0]));
             let below: Vec<_> = here.map(|path| &path[1..]).collect();
-            below.iter().all(|rest| !rest.is_empty()).then(|| (key.clone(), value.without(&below)))
+            let is_reached = below.iter().any(|rest| rest.is_empty());
+            Some((key.clone(), if is_reached { change(value)? } else { value.changed(&below, change) }))
         });
         Self { line: self.line, value: Value::Map(pairs.collect()) }
+    }
+
+    /// This node with `1`, which is a name, a path and a number, for each value that has a variable which is not set.
+    pub(super) fn with_stand_ins(&self) -> Self {
+        let value = match &self.value {
+            Value::List(items) => Value::List(items.iter().map(Self::with_stand_ins).collect()),
+            Value::Map(pairs) => {
+                Value::Map(pairs.iter().map(|(key, value)| (key.clone(), value.with_stand_ins())).collect())
+            }
+            _ if self.text().is_err_and(|error| error.kind == Kind::Absent) => {
+                Value::Scalar { text: "1".into(), quoted: false }
+            }
+            scalar => scalar.clone(),
+        };
+        Self { line: self.line, value }
     }
 
     /// This node with `other` laid over it. Mappings are merged, and anything else is replaced.

@@ -129,6 +129,27 @@ impl Bench<'_> {
         }
     }
 
+    /// Judges `fresh` on an entity that has no rows now, and has given none `since` some time, if that is known.
+    pub(crate) fn silent(
+        &self,
+        entity: &EntityId,
+        validation: &Validation,
+        rule: &Rule,
+        since: Option<DateTime<Utc>>,
+    ) -> Finding {
+        let finding = Finding::skipped(&validation.check_name(rule), entity, "it does not exist yet");
+        match (rule, since) {
+            (Rule::Fresh { within, .. }, Some(since)) if (self.now - since).to_std().is_ok_and(|age| age > *within) => {
+                let (since, within) = (since.format("%F %T UTC"), humantime::format_duration(*within));
+                finding.broken(
+                    Effect::of(validation.on_fail),
+                    format!("it is absent, and has given nothing since {since}; the limit is {within}"),
+                )
+            }
+            _ => finding,
+        }
+    }
+
     pub(crate) fn fresh(
         &self,
         entity: &EntityId,

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 use futures::future::OptionFuture;
 use kindling_core::entity::Entity;
 use kindling_core::pipe::{Pipe, Target, Write};
-use kindling_core::report::{PipeReport, Status};
+use kindling_core::report::{CheckResult, PipeReport, Status};
 use kindling_core::signal::{QualityMetrics, Signal};
 use tokio_util::sync::CancellationToken;
 
@@ -141,11 +141,11 @@ impl<'a> Attempt<'a> {
         let message = error.as_ref().map(Error::to_string);
         for input in self.pipe.inputs.iter().filter(|input| matches!(self.cx.inputs.get(&input.name), Some(None))) {
             if status == Status::Skipped || input.optional {
-                self.findings.extend(judgement::skipped(
-                    &input.entity,
-                    self.reader.input_rules(self.pipe, &input.name, &input.entity),
-                    "it does not exist yet",
-                ));
+                let rules = self.reader.input_rules(self.pipe, &input.name, &input.entity);
+                let mut skipped = judgement::skipped(&input.entity, rules, "it does not exist yet");
+                let is_same = |a: &CheckResult, b: &CheckResult| (&a.entity, &a.name) == (&b.entity, &b.name);
+                skipped.retain(|new| !self.findings.iter().any(|old| is_same(&old.result, &new.result)));
+                self.findings.extend(skipped);
             }
         }
         let mut report = self.report;
@@ -185,10 +185,15 @@ impl<'a> Attempt<'a> {
         self.guard_refresh(&output)?;
 
         let intake = reader.intake(pipe, &output, self.manner).await?;
-        let Some(work) = self.find_work(&output, intake.as_ref()).await? else {
-            (self.was_idle, self.backlog.lag) = (true, Some(0));
-            self.findings = reader.freshness(pipe, &intake.map(|intake| intake.newest()).unwrap_or_default()).await?;
-            return self.run.decide(pipe, &mut self.findings).map(|()| None);
+        let work = match self.find_work(&output, intake.as_ref()).await {
+            Ok(Some(work)) => work,
+            Err(error) if error.kind != Kind::Absent => return Err(error),
+            idle => {
+                let known = intake.map(|intake| intake.newest()).unwrap_or_default();
+                (self.was_idle, self.backlog.lag) = (true, idle.is_ok().then_some(0));
+                self.findings = reader.freshness(pipe, &known, output.last.as_ref().map(|last| last.stamp)).await?;
+                return self.run.decide(pipe, &mut self.findings).and(idle.map(|_| None));
+            }
         };
 
         let reader = self.reader.clone();
@@ -264,7 +269,7 @@ impl<'a> Attempt<'a> {
         let input = self.pipe.incremental_input().and_then(|input| self.reader.entity(&input.entity).source());
         let is_spent = input.is_some_and(|source| source.is_log()) && self.write != Write::Replace;
         let may_refresh = self.entity.full_refresh.unwrap_or(self.write != Write::History && !is_spent);
-        if self.manner.refresh && !may_refresh && !self.run.options.force && output.table.version().is_some() {
+        if self.manner.refresh && !may_refresh && !self.run.options.may_lose() && output.table.version().is_some() {
             let id = &self.entity.id;
             return Err(Kind::Refused.error(format!("`{id}` holds what cannot be rebuilt (`full_refresh = false`); to lose that, run with `--full-refresh --force`")));
         }

@@ -3,7 +3,7 @@
 //! The first reader builds the plan, and the first scan computes it into a spool. Every reader
 //! takes over the view's gates, so its rules mean the same as if it were inlined.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::SchemaRef;
@@ -24,6 +24,7 @@ use crate::engine::sizes;
 use crate::engine::spool::Spool;
 use crate::error::{Error, Result};
 use crate::handover::handover;
+use crate::intercept::context::ParamsRead;
 use crate::rules::Docket;
 use crate::source::Contents;
 
@@ -34,7 +35,7 @@ pub(super) struct CachedView {
     pub(super) plan: DataFrame,
     docket: Docket,
     opened: BTreeMap<EntityId, Contents>,
-    params_read: BTreeSet<String>,
+    params_read: ParamsRead,
     rows: OnceCell<Arc<Spool>>,
 }
 

@@ -37,10 +37,7 @@ pub(super) struct NewRows {
 impl Reader {
     /// The plan of what `pipe` would write, before its output's rules.
     pub(super) async fn compose(&self, pipe: &Pipe, cx: &mut PipeContext, new: Option<NewRows>) -> Result<DataFrame> {
-        if !pipe.params.is_empty() {
-            let all = self.run.project.params.iter().chain(&pipe.params).chain(&self.run.options.params);
-            cx.scope.params = Arc::new(all.map(|(name, value)| (name.clone(), value.clone())).collect());
-        }
+        cx.scope.params = self.run.params_of(pipe);
         let rules = self.load_inputs(pipe, cx, new).await?;
         let rules = Link { name: None, custom: false, acts: Acts::Before, interceptor: Arc::new(rules) };
         let chain = Chain::new(std::iter::once(rules).chain(self.run.project.links[&pipe.id].iter().cloned()));
@@ -49,6 +46,10 @@ impl Reader {
             PipeEvent::new(self.scope.run_id.clone(), pipe.id.clone(), pipe.output.to_string(), self.scope.attempt);
         let work = async {
             chain.run(cx, Moment::Before).await?;
+            if cx.output().is_ok() {
+                return Err(Kind::Refused
+                    .error("`set_output` was called before the function, which would undo it; use `post_transform`"));
+            }
             signals.send(Signal::PreTransform(event.clone()));
             let result = call(&self.run.project.code.pipes[&pipe.id], pipe, cx.clone()).await?;
             cx.set_output(conform(self.adopt(result)?, output, Step::Returned)?);

@@ -1,5 +1,6 @@
 //! Gathers an attempt's findings, and decides from them whether it may publish.
 
+use chrono::{DateTime, Utc};
 use std::collections::BTreeMap;
 
 use kindling_core::id::EntityId;
@@ -47,8 +48,13 @@ impl Reader {
     }
 
     /// Judges only the `fresh` rules of a pipe that has nothing to do, since a dead feed must be
-    /// noticed. `known` holds the newest values of its incremental input.
-    pub(super) async fn freshness(&self, pipe: &Pipe, known: &BTreeMap<String, i64>) -> Result<Vec<Finding>> {
+    /// noticed. `known` holds the newest values of its incremental input, and `committed` is when it last committed.
+    pub(super) async fn freshness(
+        &self,
+        pipe: &Pipe,
+        known: &BTreeMap<String, i64>,
+        committed: Option<DateTime<Utc>>,
+    ) -> Result<Vec<Finding>> {
         let (mut findings, none) = (Vec::new(), BTreeMap::new());
         let mut judged = Vec::new();
         for input in &pipe.inputs {
@@ -61,7 +67,7 @@ impl Reader {
             if let Some(view) =
                 self.run.project.graph.producer(&input.entity).filter(|_| !self.entity(&input.entity).is_table())
             {
-                findings.extend(Box::pin(self.freshness(view, &none)).await?);
+                findings.extend(Box::pin(self.freshness(view, &none, committed)).await?);
             }
         }
         judged.push((
@@ -76,7 +82,11 @@ impl Reader {
                     Some(newest) => self.bench().fresh(entity, validation, rule, Some(*newest)),
                     None => match self.whole(entity).await? {
                         Some(whole) => self.bench().judge(entity, validation, rule, &whole).await?,
-                        None => Finding::skipped(&validation.check_name(rule), entity, "it does not exist yet"),
+                        None => {
+                            let since = committed
+                                .filter(|_| self.entity(entity).source().is_some_and(|source| !source.is_log()));
+                            self.bench().silent(entity, validation, rule, since)
+                        }
                     },
                 });
             }

@@ -234,10 +234,24 @@ async fn listing(table: &Table, folder: &Path) -> Result<Vec<ObjectMeta>> {
     Ok(table.store.list(Some(folder)).try_collect().await?)
 }
 
+/// The files in the folder of `table` that may be its data. Someone may keep other things there, or another table.
+async fn data_files(table: &Table) -> Result<Vec<ObjectMeta>> {
+    let mut files = listing(table, &table.root).await?;
+    let roots = files.iter().filter_map(|file| file.location.as_ref().rsplit_once("/_delta_log/"));
+    let nested: BTreeSet<_> =
+        roots.filter(|(root, _)| root.len() > table.root.as_ref().len()).map(|(root, _)| format!("{root}/")).collect();
+    files.retain(|ObjectMeta { location, .. }| {
+        let is_unfinished = location.filename().is_some_and(|name| name.starts_with(storage::UNFINISHED));
+        (is_unfinished || matches!(location.extension(), Some("parquet" | "bin")))
+            && !nested.iter().any(|root| location.as_ref().starts_with(root))
+    });
+    Ok(files)
+}
+
 /// Removed files and those that killed runs left, if they are old enough and no reader needs them.
 async fn unused_files(table: &Table, readers: &Readers, how: &Maintain) -> Result<Vec<ObjectMeta>> {
     let retention = retention(table, how);
-    let mut files = listing(table, &table.root).await?;
+    let mut files = data_files(table).await?;
     let Some(id) = table.id() else {
         // With no table there is nothing to fence a first run with, so it is given a day.
         let cutoff = Utc::now() - retention.max(TimeDelta::days(1));

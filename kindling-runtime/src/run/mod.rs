@@ -179,14 +179,19 @@ impl RunState {
         }
     }
 
+    /// The general parameters, then those of `pipe`, and then the run's.
+    fn params_of(&self, pipe: &Pipe) -> Arc<BTreeMap<String, String>> {
+        let all = self.project.params.iter().chain(&pipe.params).chain(&self.options.params);
+        Arc::new(all.map(|(name, value)| (name.clone(), value.clone())).collect())
+    }
+
     pub(crate) fn pipes(&self) -> impl Iterator<Item = &Pipe> {
         self.selection.pipes.iter().map(|&at| &self.project.graph.pipes()[at])
     }
 
     async fn output(&self, pipe: &Pipe) -> Result<Output> {
         let root = self.project.root(self.project.graph.entity(&pipe.output))?;
-        let forget = self.options.full_refresh && self.options.force;
-        Output::open(&self.tables, &root, self.project.quarantine_root(&pipe.output)?, forget).await
+        Output::open(&self.tables, &root, self.project.quarantine_root(&pipe.output)?, self.options.may_lose()).await
     }
 
     fn jobs(&self) -> usize {

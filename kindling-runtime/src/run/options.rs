@@ -82,4 +82,9 @@ impl Run {
     pub fn on_error(self, on_error: OnError) -> Self {
         Self { on_error, ..self }
     }
+
+    /// Whether it may lose what cannot be rebuilt. `force` alone only runs what is unchanged.
+    pub(crate) fn may_lose(&self) -> bool {
+        self.full_refresh && self.force
+    }
 }

@@ -24,13 +24,18 @@ use crate::source::Contents;
 use crate::storage;
 
 /// One quarantine table.
-pub(crate) struct Quarantined {
-    pub(crate) pipe: String,
-    pub(crate) entity: String,
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Quarantined {
+    /// The id of the pipe that it belongs to.
+    pub pipe: String,
+    /// The id of the entity whose rows were judged.
+    pub entity: String,
+    /// The rows that are still open.
+    pub open: DataFrame,
     /// What `sql` knows it by.
     pub(crate) name: String,
     pub(crate) path: String,
-    pub(crate) open: DataFrame,
     pub(crate) all: DataFrame,
 }
 

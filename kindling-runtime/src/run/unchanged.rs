@@ -20,6 +20,8 @@ use crate::commit::{Meddling, Output};
 use crate::engine::Kernel;
 use crate::engine::feed::FeedTable;
 use crate::error::Result;
+use crate::intercept::context::ParamsRead;
+use crate::project::OnFailure;
 use crate::source::Contents;
 use crate::{Locked, incremental, types};
 
@@ -66,6 +68,9 @@ impl Reader {
         self.digest_plan(result.logical_plan(), &mut code, &mut doubts)?;
         let (graph, mut pipes) = (&self.run.project.graph, vec![pipe]);
         let mut reads_any_param = false;
+        if self.run.project.on_failure != OnFailure::Fail {
+            code.write(format!("{:?}", self.run.project.on_failure).as_bytes());
+        }
         while let Some(pipe) = pipes.pop() {
             let needs = graph
                 .needs(pipe)
@@ -73,9 +78,6 @@ impl Reader {
                 .filter(|id| !pipe.after.contains(id) || pipe.inputs.iter().any(|input| input.entity == **id));
             let mut validations: Vec<&Validation> = pipe.validations.iter().map(|(_, validation)| validation).collect();
             code.write(format!("{:?} {:?} {:?}", pipe.write, pipe.validations, pipe.builtins).as_bytes());
-            if !pipe.params.is_empty() {
-                code.write(format!("{:?}", pipe.params).as_bytes());
-            }
             for entity in needs.chain([&pipe.output]).map(|id| self.entity(id)) {
                 let (is_output, source) = (entity.id == pipe.output, entity.source());
                 if is_output || source.is_some() {
@@ -104,17 +106,14 @@ impl Reader {
             doubts.own_code |= self.run.project.links[&pipe.id].iter().any(|link| link.custom);
         }
         let mut asked = self.scope.params_read.locked().clone();
-        asked.extend(self.scope.params.keys().filter(|_| reads_any_param).cloned());
-        // Whoever can read the table can read its manifests.
-        let veiled = |value: &String| match crate::secrets::redact(value) {
-            plain if plain == *value => value.clone(),
-            _ => format!("{:032x}", XxHash3_128::oneshot(value.as_bytes())),
-        };
-        let params = asked.into_iter().map(|name| (name.clone(), self.scope.params.get(&name).map(veiled))).collect();
+        // A custom rule has not run yet, and may ask for any. That is no reason to append the same rows again.
+        if reads_any_param && self.run.project.write_of(pipe) != Write::Append {
+            asked.extend(self.run.params_of(pipe).iter().map(|(name, value)| (name.clone(), Some(value.clone()))));
+        }
         Ok(Print {
             fingerprint: Fingerprint {
                 code: format!("{:032x}", code.finish_128()),
-                params,
+                params: recorded(asked),
                 inputs,
                 build: BUILD.clone(),
             },
@@ -234,6 +233,21 @@ impl Reader {
             _ => then.code == now.code,
         })
     }
+}
+
+/// Parameters as a manifest has them. The values that one name was given are joined by line breaks.
+fn recorded(asked: ParamsRead) -> BTreeMap<String, Option<String>> {
+    // Whoever can read the table can read its manifests.
+    let veiled = |value: String| match crate::secrets::redact(&value) == value {
+        true => value,
+        false => format!("{:032x}", XxHash3_128::oneshot(value.as_bytes())),
+    };
+    let mut params: BTreeMap<_, Option<String>> = BTreeMap::new();
+    for (name, value) in asked {
+        let known = params.entry(name).or_default();
+        *known = known.take().into_iter().chain(value.map(veiled)).reduce(|all, value| format!("{all}\n{value}"));
+    }
+    params
 }
 
 fn doubt_expr(expr: &Expr, doubts: &mut Doubts) -> TreeNodeRecursion {

@@ -111,8 +111,6 @@ impl Attempt<'_> {
             }));
         }
         if let Some(reason) = intake.contents.absence(intake.entity) {
-            let mut findings = self.reader.freshness(self.pipe, &intake.newest()).await?;
-            self.run.decide(self.pipe, &mut findings)?;
             return Err(Kind::Absent.error(reason));
         }
         Ok(intake.batch().await?.map(|batch| {
@@ -150,7 +148,7 @@ impl Reader {
             refresh: manner.refresh,
             as_of: manner.as_of,
             settles: manner.settles,
-            force: self.run.options.force,
+            may_lose: self.run.options.may_lose(),
         }))
     }
 }

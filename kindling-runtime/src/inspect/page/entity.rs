@@ -120,7 +120,7 @@ fn checks(subject: &Subject) -> Markup {
     };
     let is_unmade =
         |name: &String, on: &String| !subject.results().any(|check| (&check.name, &check.entity) == (name, on));
-    let unmade: Vec<_> = subject.about.rules.iter().filter(|rule| is_unmade(&rule.name, &rule.on)).collect();
+    let unmade: Vec<_> = subject.about.rules.iter().filter(|rule| is_unmade(&rule.name, &rule.entity)).collect();
     html! {
         @if !subject.checks.is_empty() || !unmade.is_empty() {
             .scroll { table {
@@ -135,7 +135,7 @@ fn checks(subject: &Subject) -> Markup {
                     }
                 }
                 @for rule in unmade {
-                    tr { td { code { (rule.name) } } td { (link(&rule.on)) } td .quiet colspan="3" {
+                    tr { td { code { (rule.name) } } td { (link(&rule.entity)) } td .quiet colspan="3" {
                         @if subject.about.listing.pipe.is_some() { "not run yet" } @else { "see the pipes that read it" }
                     } }
                 }

@@ -1,0 +1,34 @@
+//! Checks that each table has a folder to itself. Two in one would overwrite each other, and `maintain` deletes what
+//! a table does not name.
+
+use std::collections::HashMap;
+
+use datafusion::object_store::path::Path;
+use kindling_core::source::Format;
+
+use super::Project;
+use crate::error::Result;
+use crate::storage;
+
+pub(super) fn problems(project: &Project) -> Result<Vec<String>> {
+    // A place that cannot be located is an error where it is used.
+    let tables = project.graph.entities().filter(|entity| entity.is_table());
+    let tables = tables.filter_map(|entity| Some((format!("`{}`", entity.id), project.root(entity).ok()?)));
+    let own = [("the history".to_owned(), project.own_root()?), ("the quarantine".to_owned(), project.quarantines()?)];
+    let written: Vec<_> = own.into_iter().chain(tables).collect();
+    let owners: HashMap<_, _> = written.iter().rev().map(|(name, root)| (root.as_ref(), name)).collect();
+    let clash = |name: &String, place: &Path, may_be_one: bool| {
+        let path = place.as_ref();
+        let folders = path.match_indices('/').map(|(end, _)| &path[..end]).chain((!may_be_one).then_some(path));
+        let owner = folders.filter_map(|folder| owners.get(folder)).find(|owner| **owner != name)?;
+        Some(format!(
+            "{name} is at {}, which is in the folder of {owner}; give one of them another `path`",
+            storage::shown(place)
+        ))
+    };
+    let read = project.graph.entities().filter_map(|entity| {
+        let source = entity.source().filter(|source| !source.format.is_connected())?;
+        clash(&format!("`{}`", entity.id), &storage::locate(&source.path).ok()?, source.format == Format::Delta)
+    });
+    Ok(written.iter().filter_map(|(name, root)| clash(name, root, false)).chain(read).collect())
+}
