@@ -82,7 +82,7 @@ fn orders_runs_and_can_be_looked_at() {
     );
     assert_eq!(
         pipe["checks"][0],
-        json!({ "name": "not_null(customer_id)", "entity": "raw.orders", "status": "passed", "rows_checked": 22, "rows_failed": 0 })
+        json!({ "name": "not_null(customer_id)", "entity": "raw.orders", "status": "passed", "rows_checked": 22, "rows_failed": 0, "message": null, "samples": [] })
     );
     assert_eq!(
         orders(&["sql", "select amount from silver_orders where order_id = 1003", "--format", "csv"]).out,

@@ -47,7 +47,11 @@ case!(each_row_is_published_once_or_stays_open_once {
     assert_eq!(counts(&lake.run().await, "copy"), (1, 0, 0));
     rules(&lake, -99, 8);
     succeeded(lake.try_run(Run::all().full_refresh()).await);
-    assert_eq!(lake.open_rows("copy", &["_raw"]).await, "bad");
+    let tables = lake.pipeline().quarantined("copy").await.unwrap();
+    let [of_output, of_input] = &tables[..] else { panic!("{tables:?}") };
+    assert_eq!([&of_output.pipe, &of_output.entity, &of_input.entity], ["copy", "out.t", "raw.a"]);
+    assert_eq!(rows(of_input.open.clone().select_columns(&["_raw"]).unwrap()).await, "bad");
+    assert_eq!(rows(of_output.open.clone()).await, "");
 });
 
 case!(a_replay_never_overwrites_a_newer_version {

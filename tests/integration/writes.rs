@@ -260,3 +260,15 @@ case!(history_follows_an_input_that_takes_a_version_back {
     }
     assert_eq!(lake.stored("out/t", "_valid_from, _valid_to, _is_current").await, "1,5,false 5,-,true");
 });
+
+case!(a_table_s_first_files_follow_its_properties {
+    #[entity(id = "out.t", properties("delta.targetFileSize" = "1", "delta.dataSkippingNumIndexedCols" = "1"))]
+    struct OutT;
+    #[pipe(output = OutT)]
+    fn make() -> Result<DataFrame> { sql!("select value as indexed, value as plain from generate_series(1, 140000)") }
+} async |lake| {
+    lake.run().await;
+    assert_eq!(lake.table("out/t").await.get_file_uris().unwrap().count(), 2);
+    let log = std::fs::read_to_string(lake.path(&format!("warehouse/out/t/_delta_log/{:020}.json", 0))).unwrap();
+    assert_has(log, &[r#"\"minValues\":{\"indexed\":1}"#]);
+});

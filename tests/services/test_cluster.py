@@ -60,7 +60,7 @@ QUERIES = {
     "numbered": """select a.order_id, row_number() over (order by a.order_id desc) as place
                    from (select * from raw.orders where order_id % 9001 = 1) a join silver.orders b using (order_id)""",
     "first": "select count(*) as n from raw.orders, (select * from (values (1), (2), (3)) limit 2)",
-    "series": "select count(*) as n from (select order_id from raw.orders union all select * from generate_series(1, 3))",
+    "series": "select sum(order_id) as n from (select order_id from raw.orders union all select * from generate_series(1, 3))",
     "windows": f"""select order_id, lag(amount) over (order by order_id) as up,
                    lag(amount) over (order by order_id desc) as down from {FEW}""",
 }

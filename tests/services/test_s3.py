@@ -116,12 +116,15 @@ def test_a_commit_that_lands_after_it_was_refused_finds_its_files(bucket):
             under_way.append(put_of(environ))
             raise Conflict
 
-    bucket.put("landing/1.csv", orders(range(100)))
-    bucket.s3.before = refuse
-    assert "cannot be read yet" in fails("orders", bucket.warehouse, landing(bucket))[1]
-    bucket.put(*under_way[0])
-    assert run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["status"] == "unchanged"
-    assert [bucket.table(path).height for path in ["silver/orders", "quarantine/silver_orders/raw_orders"]] == [99, 1]
+    for day in 1, 2:
+        bucket.put(f"landing/{day}.csv", orders(range(day * 100, day * 100 + 100)))
+        bucket.s3.before = refuse
+        assert "cannot be read yet" in fails("orders", bucket.warehouse, landing(bucket))[1]
+        bucket.s3.before = lambda request, environ: None
+        bucket.put(*under_way.pop())
+        assert run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["status"] == "unchanged"
+        tables = "silver/orders", "quarantine/silver_orders/raw_orders"
+        assert [bucket.table(path).height for path in tables] == [99 * day, day]
 
 
 def test_a_commit_whose_answer_is_lost_counts_once(bucket, tmp_path):

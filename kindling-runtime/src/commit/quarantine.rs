@@ -88,7 +88,7 @@ impl Output {
         }
         let layout = Layout { schema: Arc::new(Schema::new(fields)), partition_columns: Vec::new() };
         let mut actions = table.define(&layout, &Definition::default())?;
-        let staged = Stage { table, layout, session: session.clone(), litter: litter.clone() }.write(rows, &[]).await?;
+        let staged = Stage::new(table, layout, session, litter).write(rows, &[]).await?;
         actions.extend(delta::swap(&removed, &staged.files, true));
         Ok(if staged.rows == 0 { Vec::new() } else { actions })
     }

@@ -137,6 +137,8 @@ impl Table {
                 DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
                 | DeltaTableError::VersionAlreadyExists(_),
             ) => self.after_conflict(&token).await?,
+            // It was refused a new table's first version, and then found none.
+            Err(DeltaTableError::InvalidVersion(_)) if self.state.is_none() => self.after_conflict(&token).await?,
             Err(error) => return Err(Error::from(error).within(format!("cannot commit to {self}"))),
         };
         self.tables.checkpoint(&table);

@@ -64,7 +64,7 @@ impl History {
         let fields = drift::widen(&stored, R::schema().fields(), "", &mut Vec::new())?;
         let layout =
             Layout { schema: datafusion::arrow::datatypes::Schema::new(fields).into(), partition_columns: Vec::new() };
-        let stage = Stage { table: table.clone(), layout, session: self.session.clone(), litter: Litter::default() };
+        let stage = Stage::new(table.clone(), layout, &self.session, &Litter::default());
         let files = stage.write_as_one(self.session.read_batch(batch)?).await?;
         for tries in 1.. {
             let actions =

@@ -58,12 +58,12 @@ impl Holding {
         Ok(Self {
             passed: types::arrange(passed, schema.fields())?,
             gate,
-            stage: Stage {
-                table: table.tables.place(&manifest::held_folder(table)?)?,
-                layout: Layout { schema, partition_columns: Vec::new() },
-                session: intake.sources.session.clone(),
-                litter: litter.clone(),
-            },
+            stage: Stage::new(
+                table.tables.place(&manifest::held_folder(table)?)?,
+                Layout { schema, partition_columns: Vec::new() },
+                &intake.sources.session,
+                litter,
+            ),
             window: window.zip(watermark.map(|watermark| watermark.column.clone())),
             earlier,
         })

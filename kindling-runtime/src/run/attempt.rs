@@ -209,12 +209,8 @@ impl<'a> Attempt<'a> {
         if self.run.project.monitoring.openlineage.is_some() {
             self.report.outline = Some(super::outline::of(&self.run.project.graph, pipe, &self.cx, &rows));
         }
-        let stage = Stage {
-            table: output.table.clone(),
-            layout,
-            session: reader.scope.session.clone(),
-            litter: self.litter.clone(),
-        };
+        let mut stage = Stage::new(output.table.clone(), layout, &reader.scope.session, &self.litter);
+        stage.properties.extend(definition.properties.clone());
         let staged = stage.write(rows, &Stage::identity(entity, self.write)).await?;
 
         let (reader, rows_written) = (reader.with_context(&self.cx), staged.rows);

@@ -35,7 +35,7 @@ impl Compaction {
 
     fn of(table: &Table, session: &SessionContext, tier: fn(&Add) -> u32, fewest: usize) -> Result<Option<Self>> {
         let Some(layout) = table.layout()? else { return Ok(None) };
-        let stage = Stage { table: table.clone(), layout, session: session.clone(), litter: Litter::default() };
+        let stage = Stage::new(table.clone(), layout, session, &Litter::default());
         let mut groups: BTreeMap<(BTreeMap<_, _>, u32), Vec<Add>> = BTreeMap::new();
         for file in table.files().into_iter().filter(|file| (file.size as u64) < stage.file_bytes() / 2) {
             groups.entry((file.partition_values.clone().into_iter().collect(), tier(&file))).or_default().push(file);

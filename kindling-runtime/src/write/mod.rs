@@ -16,7 +16,7 @@ pub(crate) mod target;
 pub(crate) mod touched;
 mod writer;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::row::{RowConverter, SortField};
@@ -45,6 +45,8 @@ pub(crate) struct Stage {
     pub(crate) table: Table,
     /// The columns that the table will have.
     pub(crate) layout: Layout,
+    /// The properties that it will have.
+    pub(crate) properties: HashMap<String, String>,
     pub(crate) session: SessionContext,
     pub(crate) litter: Litter,
 }
@@ -93,6 +95,10 @@ impl Swap {
 }
 
 impl Stage {
+    pub(crate) fn new(table: Table, layout: Layout, session: &SessionContext, litter: &Litter) -> Self {
+        Self { properties: table.properties(), table, layout, session: session.clone(), litter: litter.clone() }
+    }
+
     pub(crate) async fn scan(&self, files: &[Add]) -> Result<DataFrame> {
         self.table.scan(&self.session, &self.layout, files.to_vec()).await
     }

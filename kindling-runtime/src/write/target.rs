@@ -1,5 +1,7 @@
 //! All that a writer knows of its table, which is little enough to be sent to an executor.
 
+use std::num::NonZero;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use datafusion::object_store::path::Path;
@@ -34,14 +36,17 @@ pub(super) struct Target {
 }
 
 impl Stage {
+    fn property<T: FromStr>(&self, key: &str) -> Option<T> {
+        self.properties.get(key)?.parse().ok()
+    }
+
     /// The size that files are written to.
     pub(crate) fn file_bytes(&self) -> u64 {
-        self.table.state().and_then(|state| state.table_config().target_file_size).map_or(FILE_BYTES, u64::from)
+        self.property("delta.targetFileSize").map_or(FILE_BYTES, NonZero::get)
     }
 
     pub(super) fn target(&self, key: &[String]) -> Target {
-        let properties = self.table.properties();
-        let indexed = properties.get("delta.dataSkippingNumIndexedCols").and_then(|count| count.parse::<i64>().ok());
+        let indexed = self.property::<i64>("delta.dataSkippingNumIndexedCols");
         let form = Form {
             root: self.table.root.clone(),
             layout: self.layout.clone(),
