@@ -1,9 +1,9 @@
 //! `#[pipe]`.
 
-use kindling_core::id::check_pipe_id;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use kindling_core::id::check_pipe_id;
 use kindling_core::pipe::{OnChange, Target, Write};
 use kindling_core::schema::{Family, Need};
 use kindling_core::stream::Trigger;

@@ -61,6 +61,9 @@ case!(each_table_has_its_folder_and_maintain_deletes_only_its_data {
         assert_has(lake.pipeline().check(Run::all()).await.unwrap_err(), &[owner, "another `path`"]);
     }
 
+    lake.settings(&format!("entities: {{ raw.runs: {{ delta: '{}' }} }}", lake.path("warehouse/kindling/runs").display()));
+    succeeded(lake.pipeline().check(Run::all()).await.unwrap());
+
     // Another pipeline's table, of which these settings say nothing.
     lake.remove("settings.yaml");
     assert_has(lake.run().await.warnings.concat(), &["`out.t` has `full_refresh = false`, but `t` replaces"]);

@@ -299,6 +299,7 @@ pub(super) struct StreamArgs {
     jobs: Option<usize>,
 }
 
+#[doc(hidden)]
 impl From<StreamArgs> for Run {
     fn from(args: StreamArgs) -> Self {
         Self { jobs: args.jobs, ..args.planned.into() }
@@ -329,18 +330,21 @@ impl Cli {
     }
 }
 
+#[doc(hidden)]
 impl From<Selected> for Run {
     fn from(selected: Selected) -> Self {
         Self { selectors: selected.select, ..Self::all() }
     }
 }
 
+#[doc(hidden)]
 impl From<Planned> for Run {
     fn from(Planned { selected, params }: Planned) -> Self {
         Self { params: params.param.into_iter().collect(), ..selected.into() }
     }
 }
 
+#[doc(hidden)]
 impl From<RunArgs> for Run {
     fn from(args: RunArgs) -> Self {
         let RunArgs { planned, explain: _, full_refresh, force, no_write, jobs, on_error, cluster } = args;

@@ -1,6 +1,5 @@
 //! Makes a query into a job, or says why it must run on the driver.
 
-use datafusion::physical_plan::memory::LazyMemoryExec;
 use std::sync::Arc;
 
 use ballista_core::config::{
@@ -14,6 +13,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::memory::LazyMemoryExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::future::BoxFuture;
 

@@ -1,12 +1,12 @@
 //! Keeps a plan's meaning when Ballista cuts it into stages, plans parts of it again, and gives each task one partition.
 
-use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::source::DataSourceExec;
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::NullTreatment;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -101,6 +101,7 @@ impl PhysicalOptimizerRule for Staging {
 
 fn prepare(step: Plan) -> Result<Plan> {
     let (hash, looped) = (step.downcast_ref::<HashJoinExec>(), step.downcast_ref::<NestedLoopJoinExec>());
+    let source = step.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source);
     let inputs = match (hash, &step.children()[..]) {
         (Some(join), _) if !goes_by_probe(*join.join_type()) && !join.null_aware => {
             return join.builder().with_partition_mode(PartitionMode::Partitioned).build_exec();
@@ -114,13 +115,7 @@ fn prepare(step: Plan) -> Result<Plan> {
         (_, [rows]) if step.is::<BoundedWindowAggExec>() || step.is::<WindowAggExec>() => {
             vec![Hint::Opaque.over(rows)?]
         }
-        (_, [])
-            if step
-                .downcast_ref::<DataSourceExec>()
-                .is_some_and(|scan| scan.data_source().is::<MemorySourceConfig>()) =>
-        {
-            return Hint::Opaque.over(&step);
-        }
+        _ if source.is_some_and(|source| source.is::<MemorySourceConfig>()) => return Hint::Opaque.over(&step),
         _ => return Ok(step),
     };
     replace_children_if_necessary(step, inputs)

@@ -17,18 +17,20 @@ pub(super) fn problems(project: &Project) -> Result<Vec<String>> {
     let own = [("the history".to_owned(), project.own_root()?), ("the quarantine".to_owned(), project.quarantines()?)];
     let written: Vec<_> = own.into_iter().chain(tables).collect();
     let owners: HashMap<_, _> = written.iter().rev().map(|(name, root)| (root.as_ref(), name)).collect();
-    let clash = |name: &String, place: &Path, may_be_one: bool| {
+    let clash = |name: &String, place: &Path| {
         let path = place.as_ref();
-        let folders = path.match_indices('/').map(|(end, _)| &path[..end]).chain((!may_be_one).then_some(path));
+        let folders = path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]);
         let owner = folders.filter_map(|folder| owners.get(folder)).find(|owner| **owner != name)?;
         Some(format!(
             "{name} is at {}, which is in the folder of {owner}; give one of them another `path`",
             storage::shown(place)
         ))
     };
+    // A Delta source may be one of these tables, and `maintain` knows any other by its log.
     let read = project.graph.entities().filter_map(|entity| {
-        let source = entity.source().filter(|source| !source.format.is_connected())?;
-        clash(&format!("`{}`", entity.id), &storage::locate(&source.path).ok()?, source.format == Format::Delta)
+        let source =
+            entity.source().filter(|source| !source.format.is_connected() && source.format != Format::Delta)?;
+        clash(&format!("`{}`", entity.id), &storage::locate(&source.path).ok()?)
     });
-    Ok(written.iter().filter_map(|(name, root)| clash(name, root, false)).chain(read).collect())
+    Ok(written.iter().filter_map(|(name, root)| clash(name, root)).chain(read).collect())
 }

@@ -1,8 +1,8 @@
 //! Gathers an attempt's findings, and decides from them whether it may publish.
 
-use chrono::{DateTime, Utc};
 use std::collections::BTreeMap;
 
+use chrono::{DateTime, Utc};
 use kindling_core::id::EntityId;
 use kindling_core::pipe::{Pipe, Target};
 use kindling_core::report::CheckStatus;
