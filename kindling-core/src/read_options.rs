@@ -60,6 +60,9 @@ impl ReadOptions {
                 if !value.contains('%') || chrono::format::StrftimeItems::new(value).parse().is_err() {
                     return Err(format!("`{value}` is not a date format; write one such as \"%d/%m/%Y\""));
                 }
+                if value.replace("%%", "").contains("%Z") {
+                    return Err("`%Z` would pass over the zone's name; read an offset with `%z`, or write the name out and give `timezone`".into());
+                }
                 self.date_format = Some(value.clone());
             }
             ("encoding", _) => self.encoding = Some(value.clone()),

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use futures::TryStreamExt;
 use kindling::prelude::*;
 
 use crate::support::{Lake, assert_has, csv, lines, rows};
@@ -45,7 +46,9 @@ async fn read(name: &str, options: &str, content: impl AsRef<[u8]>, columns: &st
     lake.settings(&format!("entities: {{ raw.{name}: {{ {options} }} }}"));
     let pipeline = lake.pipeline().source(format!("raw.{name}"), lake.path("the file [1] é.txt"));
     let frame = pipeline.sql(&format!("select {columns} from raw.{name}")).await?;
-    Ok(lines(frame.cache().await?).await.join("; "))
+    // The rows are streamed, so they must not depend on the frame staying alive.
+    let batches: Vec<_> = frame.execute_stream().await?.try_collect().await?;
+    Ok(lines(SessionContext::new().read_batches(batches)?).await.join("; "))
 }
 
 /// Reads `cells`, parted by bars, as the only column of a file.
@@ -149,6 +152,7 @@ async fn each_spelling_gives_its_value() {
         ),
         ("text", "", "NA|NULL| a |5\" nail||\"\"", "NA; NULL;  a ; 5\" nail; -; -"),
         ("text", "null: [NA]", "NA|NULL", "-; NULL"),
+        ("list", "null: ['-']", "-|[1]", "-; [1]"),
         ("list", "", "[1, \"2\"]|NA", "[1, 2]; -"),
     ] {
         assert_eq!(column(name, options, cells).await.unwrap_or_else(|error| error.to_string()), expected, "{cells}");
@@ -168,6 +172,7 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
         ("float", lenient, "3,5|1.25|1.234", &["`1.234`", "decimal = "]),
         ("float", lenient, "1.234|1,234", &["`1,234`", "decimal = "]),
         ("text", lenient, "\"Ann|Bob|\"Zed\"", &["line 2", "never closed"]),
+        ("at", "date_format: '%F %R %Z'", "2024-01-05 12:00 PST", &["`%Z`", "`timezone`"]),
         ("day", "", "2024-02-30", &["is not a date"]),
         ("day", "", "2024-01-05 10:00", &["has a time"]),
         ("at", "timezone: Europe/Paris", "2024-03-31 02:30", &["clocks went forward"]),
@@ -189,6 +194,7 @@ async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
         (&b"person_id,owes\n1,1.2345\n"[..], &["more decimal places than Decimal<10, 2>"][..]),
         (b"person_id;owes\n1;1.230\n", &["decimal = "]),
         (b"person_id,Name,name \n1,a,b\n", &["`Name`, `name` both match"]),
+        (b"person_id,name\n1,a\nperson_id,name,owes\n2,b,3\n", &["line 3", "3 fields where 2"]),
         (b"id,name\n1,a\n", &["no column `person_id`", "`id`, `name`"]),
         (b"person_id,name\n1,\"two\nlines\"\n2\n", &["line 4", "1 field where 2"]),
         (b"person_id,name\n1,Zo\xc3\xab\n2,Zo\xeb\n", &["line 3", "encoding"]),
@@ -217,6 +223,29 @@ async fn what_settles_a_file_may_lie_many_chunks_down() {
 }
 
 #[tokio::test]
+async fn a_stray_value_at_the_top_is_outvoted_from_further_down() {
+    let padding = "x".repeat(1000);
+    let cells = |id| match id {
+        0 => "1,5|01/13/2024",
+        1..3000 => "1,230|01/02/2024",
+        _ => "1,234.50|25/02/2024",
+    };
+    let content = csv("person_id|name|owes|born", 0..3300, |id| format!("{id}|{padding}|{}", cells(id)));
+    let found = read("people", "on_malformed: drop", content, "count(*), min(owes), min(born)").await.unwrap();
+    assert_eq!(found, "3299,1230.00,2024-02-01");
+}
+
+#[tokio::test]
+async fn rows_above_the_header_get_a_warning_if_they_could_be_data() {
+    for (above, warnings) in [("People", 0), ("1,a,2,2024-01-01", 1)] {
+        let lake = Lake::new(module_path!());
+        lake.put("1.csv", format!("{above}\nperson_id,name,owes,born\n2,b,3,2024-01-01\n"));
+        let report = lake.pipeline().source("raw.people", lake.path("1.csv")).run(Run::all()).await.unwrap();
+        assert_eq!(report.pipes[0].warnings.concat().matches("taken for a title").count(), warnings);
+    }
+}
+
+#[tokio::test]
 async fn an_unclosed_quote_is_refused_at_the_limit_of_a_record() {
     // 4 GiB if it were all read.
     let endless = [gzip(b"person_id,name\n1,\"open\n"), gzip(&b"2,b\n".repeat(1 << 18)).repeat(4096)].concat();
@@ -235,6 +264,20 @@ async fn with_no_declaration_nothing_is_lost() {
         "Utf8View,Utf8View,Float64,Utf8View,Utf8View,Boolean,Date32,Timestamp(µs, \"UTC\"),Utf8View,Int64"
     );
     assert_eq!(read("any", "", content, "min(zip), count(country), count(n)").await.unwrap(), "007,3001,1");
+    for (number, ty) in [
+        ("9007199254740993.0", "Utf8View"),
+        ("1e-400", "Utf8View"),
+        ("0.10000000000000001", "Float64"),
+        ("5e-324", "Float64"),
+        ("-0.0", "Float64"),
+    ] {
+        assert_eq!(read("any", "", format!("n\n{number}\n"), "arrow_typeof(n)").await.unwrap(), ty, "{number}");
+        assert_eq!(
+            read("anything", "", format!("{{\"n\": {number}}}"), "arrow_typeof(n)").await.unwrap(),
+            ty,
+            "{number}"
+        );
+    }
     assert_eq!(read("any", "", "Report\n\na;b;c\n1,5;x;\n", "*").await.unwrap(), "1.5,x,-");
     assert_eq!(read("any", "", "id,name,,,,\n1,a,,,,\n2,b,,,note,\n3,c,,,,\n", "id").await.unwrap(), "1; 2; 3");
     assert_eq!(read("any", "", "Price,Price %\n1,2\n", "*").await.unwrap(), "1,2");
@@ -272,6 +315,7 @@ async fn json_is_read_however_it_is_laid_out() {
             "{form}"
         );
     }
+    assert_eq!(read("records", "null: ['?']", r#"{"person_id": 1, "tags": "?"}"#, "*").await.unwrap(), "1,-,-");
     assert_eq!(read("records", "", "[ ]", "*").await.unwrap(), "");
     let long = format!("[{}{second}]", format!("{first},").repeat(50_000));
     assert_eq!(read("records", "", long, "count(*), sum(person_id)").await.unwrap(), "50001,50002");

@@ -1,6 +1,9 @@
 //! Parquet files that differ from each other.
 
 use kindling::datafusion::parquet::arrow::ArrowWriter;
+use kindling::datafusion::parquet::data_type::{Int96, Int96Type};
+use kindling::datafusion::parquet::file::writer::SerializedFileWriter;
+use kindling::datafusion::parquet::schema::parser::parse_message_type;
 use kindling::prelude::*;
 
 use crate::support::{Lake, case};
@@ -46,4 +49,39 @@ case!(each_file_is_matched_on_its_own {
     assert_has(lake.failure().await, &["wide.parquet", "`id` is String where i32 is declared"]);
     lake.put("a/day=2024-01-02/wide.parquet", "PAR1 cut short");
     assert_has(lake.failure().await, &["wide.parquet", "not a whole Parquet file"]);
+});
+
+case!(nested_and_mixed_values_keep_their_meaning {
+    #[entity(id = "raw.a", parquet(path = "a", timezone = "Asia/Tokyo"))] struct RawA;
+    #[entity(id = "raw.b", parquet(path = "b", timezone = "Asia/Tokyo"))] struct RawB { at: Timestamp }
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = OutT)]
+    fn copy(raw_a: DataFrame, _raw_b: Option<DataFrame>) -> DataFrame { raw_a }
+} async |lake| {
+    let noon = "timestamp '2024-01-01 12:00:00'";
+    put_parquet(&lake, "a/1.parquet", &format!("named_struct('at', {noon}) as s, [{noon}] as l")).await;
+    put_parquet(&lake, "b/1.parquet", "date '2024-01-02' as at").await;
+    assert_eq!(lake.query("select * from raw.a, raw.b").await, "{at: 2024-01-01T03:00:00Z},[2024-01-01T03:00:00Z],2024-01-01T15:00:00Z");
+
+    put_parquet(&lake, "a/1.parquet", "named_struct('price', 1, 'price %', 5) as s").await;
+    put_parquet(&lake, "a/2.parquet", "named_struct('price', 2) as s").await;
+    assert_eq!(lake.query("select s['price'], s['price %'] from raw.a").await, "1,5 2,-");
+
+    put_parquet(&lake, "a/1.parquet", "0.5 as n").await;
+    for (other, problem) in [("9007199254740993", "too many digits"), ("cast(1 as decimal(20, 2))", "declare it")] {
+        put_parquet(&lake, "a/2.parquet", &format!("{other} as n")).await;
+        assert_has(lake.failure().await, &["`n`", problem]);
+    }
+
+    // As Spark writes the last day of 9999: nanoseconds, and then the Julian day.
+    let schema = parse_message_type("message m { required group s { required int96 at; } }").unwrap();
+    let mut writer = SerializedFileWriter::new(Vec::new(), schema.into(), Default::default()).unwrap();
+    let mut group = writer.next_row_group().unwrap();
+    let mut column = group.next_column().unwrap().unwrap();
+    column.typed::<Int96Type>().write_batch(&[Int96::from(vec![0, 0, 5_373_484])], None, None).unwrap();
+    column.close().unwrap();
+    group.close().unwrap();
+    lake.remove("a");
+    lake.put("a/1.parquet", writer.into_inner().unwrap());
+    assert_eq!(lake.query("select s['at'] from raw.a").await, "9999-12-31T00:00:00Z");
 });

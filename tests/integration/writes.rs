@@ -272,3 +272,14 @@ case!(a_table_s_first_files_follow_its_properties {
     let log = std::fs::read_to_string(lake.path(&format!("warehouse/out/t/_delta_log/{:020}.json", 0))).unwrap();
     assert_has(log, &[r#"\"minValues\":{\"indexed\":1}"#]);
 });
+
+case!(a_filter_on_a_table_finds_nan {
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = OutT)]
+    fn make() -> Result<DataFrame> { sql!("select unnest([1.0, cast('NaN' as double), 1.0]) as f") }
+} async |lake| {
+    lake.run().await;
+    for filter in ["f <> 1", "f > 5"] {
+        assert_eq!(lake.query(&format!("select f from out.t where {filter}")).await, "NaN");
+    }
+});

@@ -78,7 +78,7 @@ fn record(columns: &[Column], number: i64, at: DateTime<Utc>) -> Value {
 fn value(name: &str, ty: Type, number: i64, at: DateTime<Utc>) -> Value {
     let chance = || (XxHash3_128::oneshot_with_seed(number as u64, name.as_bytes()) % 100) as u64;
     match ty {
-        Type::Int(64) if name == "value" || name == "id" => number.into(),
+        Type::Int(bits) if name == "value" || name == "id" => (number & (i64::MAX >> (64 - bits))).into(),
         Type::Decimal(precision, scale) => (chance() % 10_u64.pow((precision - scale).min(2).into())).into(),
         Type::Int(_) | Type::Float(_) => chance().into(),
         Type::Bool => (chance() < 50).into(),

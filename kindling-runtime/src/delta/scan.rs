@@ -172,6 +172,11 @@ impl FileList {
             let is_constant =
                 |field: &FieldRef| field.name() == PATH || self.layout.partition_columns.contains(field.name());
             let (constants, stored): (Vec<_>, Vec<_>) = self.schema.fields().iter().cloned().partition(is_constant);
+            // A file's bounds leave out NaN, so by them a filter or a sort would pass over it.
+            let mut options = session.table_options().parquet.clone();
+            if projection.iter().any(|&at| self.schema.field(at).data_type().is_floating()) {
+                (options.global.pruning, options.global.enable_page_index) = (false, false);
+            }
             let groups = self.groups(&files, &constants, session.config().target_partitions())?;
             let schema =
                 TableSchema::builder(Arc::new(Schema::new(stored))).with_table_partition_cols(constants).build();
@@ -179,7 +184,7 @@ impl FileList {
             let projection = projection.collect::<Result<Vec<_>, _>>()?;
             let mut statistics = Statistics::new_unknown(schema.table_schema());
             statistics.num_rows = stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
-            let source = ParquetSource::new(schema).with_table_parquet_options(session.table_options().parquet.clone());
+            let source = ParquetSource::new(schema).with_table_parquet_options(options);
             let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
                 .with_file_groups(groups)
                 .with_statistics(statistics)

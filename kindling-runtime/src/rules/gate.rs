@@ -292,7 +292,12 @@ impl Gate {
                 "_line" if with_faults => {
                     Arc::new(faults.iter().map(|fault| fault.as_ref()?.line).collect::<Int64Array>())
                 }
-                name => fit::array(rows.column(rows.schema_ref().index_of(name)?), field.data_type(), Whose::Computed)?,
+                name => fit::array(
+                    rows.column(rows.schema_ref().index_of(name)?),
+                    field.data_type(),
+                    Whose::Computed,
+                    None,
+                )?,
             })
         };
         spool.push(&spool.schema().fields().iter().map(column).collect::<Result<Vec<_>>>()?, rows.num_rows())

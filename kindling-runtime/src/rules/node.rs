@@ -24,6 +24,7 @@ use datafusion::physical_plan::{
 };
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::{DataFrame, Expr};
+use futures::StreamExt;
 
 use super::Gate;
 use super::pass::Pass;
@@ -229,7 +230,9 @@ impl ExecutionPlan for GateExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let batches = Pass::stream(&self.gate, &self.input, &self.kept, partition, context, self.counted)?;
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        // The stream may outlive its plan, and holds the gate only weakly.
+        let gate = self.gate.clone();
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.inspect(move |_| _ = &gate))))
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {

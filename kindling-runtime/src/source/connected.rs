@@ -104,7 +104,12 @@ impl Connected {
         let column = |field: &Arc<datafusion::arrow::datatypes::Field>| {
             let lacking =
                 || Error::msg(format!("its source gave rows without `{}`, which its schema has", field.name()));
-            fit::array(batch.column_by_name(field.name()).ok_or_else(lacking)?, field.data_type(), fit::Whose::Read)
+            fit::array(
+                batch.column_by_name(field.name()).ok_or_else(lacking)?,
+                field.data_type(),
+                fit::Whose::Read,
+                None,
+            )
         };
         let columns = self.schema.fields().iter().map(column).collect::<Result<_>>();
         Ok(RecordBatch::try_new(self.schema.clone(), columns.map_err(|error| error.within(&self.id))?)?)

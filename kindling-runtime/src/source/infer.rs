@@ -14,7 +14,7 @@ use super::files::Reading;
 use super::listing::SourceFile;
 use super::text::{dates, is_null_word, numbers};
 use super::{csv, json, parquet};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Kind, Result};
 use crate::types::fit::loose;
 use crate::types::{self, spelled};
 
@@ -64,12 +64,13 @@ impl Guess {
         if unsigned.bytes().all(|byte| byte.is_ascii_digit()) {
             return text.parse::<i64>().ok().map(|_| if unsigned.len() > 15 { Self::Long } else { Self::Int });
         }
-        let mantissa = unsigned.split(['e', 'E']).next().unwrap_or_default();
-        let digits = mantissa.trim_matches(['0', '.', ',']).bytes().filter(u8::is_ascii_digit).count();
-        let plain = text.parse::<f64>().is_ok_and(f64::is_finite) && unsigned.contains(['.', '-', '+']);
-        let with_comma =
-            || commas && text.contains(',') && numbers::plain(text, || Ok(b',')).is_ok_and(|plain| plain.contains('.'));
-        (digits <= 17 && (plain || with_comma())).then_some(Self::Float)
+        let plain = || unsigned.contains(['.', '-', '+']) && is_float(text);
+        let with_comma = || {
+            commas
+                && text.contains(',')
+                && numbers::plain(text, || Ok(b',')).is_ok_and(|plain| plain.contains('.') && is_float(&plain))
+        };
+        (plain() || with_comma()).then_some(Self::Float)
     }
 
     /// The type of text that has the form of the user's `date_format`.
@@ -136,6 +137,21 @@ impl Guess {
             }
         }
     }
+}
+
+/// Whether `text` is a number whose digits a float gives back.
+pub(super) fn is_float(text: &str) -> bool {
+    fn digits(text: &str) -> impl Iterator<Item = u8> + Clone {
+        let mantissa = text.split(['e', 'E']).next().unwrap_or_default();
+        mantissa.trim_matches(['-', '0', '.']).bytes().filter(u8::is_ascii_digit)
+    }
+    let (Ok(float), count) = (text.parse::<f64>(), digits(text).count()) else { return false };
+    let gives_back = |printed: String| digits(&printed).eq(digits(text));
+    count == 0 && float == 0.0
+        || float.is_normal() && count <= f64::DIGITS as usize
+        || float.is_finite()
+            && count > 0
+            && (gives_back(format!("{float:e}")) || gives_back(format!("{float:.*e}", count - 1)))
 }
 
 /// For each of `new`, the position of its namesake among `known`.
@@ -210,6 +226,11 @@ fn join_fields(known: &Fields, new: &Fields) -> Result<Fields> {
 }
 
 fn join_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
+    let differs = || {
+        let (a, b) = (spelled(a), spelled(b));
+        Kind::Refused
+            .error(format!("`{name}` is {a} in some files and {b} in others; declare it, or read them as two sources"))
+    };
     match (a, b) {
         (DataType::Null, one) | (one, DataType::Null) => Ok(one.clone()),
         (DataType::Struct(a), DataType::Struct(b)) => Ok(DataType::Struct(join_fields(a, b)?)),
@@ -217,13 +238,12 @@ fn join_types(name: &str, a: &DataType, b: &DataType) -> Result<DataType> {
             Ok(types::list_of(join_types(name, a.data_type(), b.data_type())?, true))
         }
         _ if a == b => Ok(a.clone()),
+        (DataType::Decimal128(digits, _), float) | (float, DataType::Decimal128(digits, _))
+            if float.is_floating() && u32::from(*digits) > f64::DIGITS =>
+        {
+            Err(differs())
+        }
         _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => Ok(DataType::Float64),
-        _ => binary_numeric_coercion(a, b).ok_or_else(|| -> Error {
-            Kind::Refused.error(format!(
-                "`{name}` is {} in some files and {} in others; read them as two sources",
-                spelled(a),
-                spelled(b)
-            ))
-        }),
+        _ => binary_numeric_coercion(a, b).ok_or_else(differs),
     }
 }

@@ -3,14 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chrono::DateTime;
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Fields, TimeUnit, TimestampMicrosecondType};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{Fields, TimeUnit};
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
+use datafusion::datasource::physical_plan::parquet::Int96Coercer;
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
-use datafusion::parquet::basic::Type as PhysicalType;
 use deltalake::logstore::parquet_reader::ParquetObjectReader;
 use futures::StreamExt;
 
@@ -19,8 +17,8 @@ use super::files::{Decoded, Opened, Reading};
 use super::listing::SourceFile;
 use crate::engine::feed::{self, Lazy};
 use crate::error::{Error, Result};
+use crate::types;
 use crate::types::fit::{self, Whose};
-use crate::types::{self};
 
 const BATCH_ROWS: usize = 8192;
 
@@ -34,15 +32,9 @@ fn footer(reading: &Reading, file: &SourceFile) -> Result<ArrowReaderMetadata> {
         .block_on(ArrowReaderMetadata::load_async(&mut reader(reading, file), ArrowReaderOptions::new()));
     let footer = footer.map_err(|error| Error::from(error).within("this is not a whole Parquet file"))?;
     // Text is read without a copy. Spark's 96-bit timestamps would overflow as nanoseconds after 2262.
-    let mut schema = transform_schema_to_view(footer.schema());
-    let roots = footer.parquet_schema().root_schema().get_fields();
-    let fields = schema.fields.iter().zip(roots).map(|(field, root)| {
-        match root.is_primitive() && root.get_physical_type() == PhysicalType::INT96 {
-            true => Arc::new(field.as_ref().clone().with_data_type(types::timestamp())),
-            false => field.clone(),
-        }
-    });
-    schema.fields = fields.collect();
+    let schema = transform_schema_to_view(footer.schema());
+    let micros = Int96Coercer::new(footer.parquet_schema(), &schema, &TimeUnit::Microsecond);
+    let schema = micros.with_timezone(Some("UTC".into())).coerce().unwrap_or(schema);
     Ok(ArrowReaderMetadata::try_new(footer.metadata().clone(), ArrowReaderOptions::new().with_schema(Arc::new(schema)))
         .unwrap_or(footer))
 }
@@ -92,8 +84,7 @@ fn decode(reading: &Reading, names: &[Option<String>], batch: RecordBatch, rows_
             columns.push(None);
             continue;
         };
-        let (fitted, misfits) =
-            fit::each(&in_zone(reading, field.name(), values, &mut errors)?, field.data_type(), Whose::Read)?;
+        let (fitted, misfits) = fit::each(values, field.data_type(), reading.options.timezone)?;
         for (row, error) in misfits {
             errors.entry(row).or_insert_with(|| format!("column `{}`: {error}", field.name()));
         }
@@ -107,24 +98,4 @@ fn decode(reading: &Reading, names: &[Option<String>], batch: RecordBatch, rows_
         errors,
         locate: Box::new(move |row| (first + row as u64, types::shown_row(&batch, row))),
     })
-}
-
-/// Takes timestamps without a zone as local to the source's `timezone`. Of an hour that came
-/// twice the first is taken, and a time that never was is an error of its row.
-fn in_zone(reading: &Reading, name: &str, values: &ArrayRef, errors: &mut BTreeMap<usize, String>) -> Result<ArrayRef> {
-    let (DataType::Timestamp(_, None), Some(zone)) = (values.data_type(), reading.options.timezone) else {
-        return Ok(values.clone());
-    };
-    let local = cast(values, &DataType::Timestamp(TimeUnit::Microsecond, None))?;
-    let instants = local.as_primitive::<TimestampMicrosecondType>().iter().enumerate().map(|(row, micros)| {
-        let instant = DateTime::from_timestamp_micros(micros?)
-            .and_then(|local| local.naive_utc().and_local_timezone(zone).earliest());
-        if instant.is_none() {
-            errors
-                .entry(row)
-                .or_insert_with(|| format!("column `{name}`: {} never was in {zone}", types::shown(values, row)));
-        }
-        Some(instant?.timestamp_micros())
-    });
-    Ok(Arc::new(instants.collect::<TimestampMicrosecondArray>().with_data_type(types::timestamp())))
 }

@@ -60,7 +60,7 @@ pub(crate) struct FitOrNull(DataType);
 
 impl Function for FitOrNull {
     fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
-        Ok(fit::each(&arrays[0], &self.0, Whose::Read)?.0)
+        Ok(fit::each(&arrays[0], &self.0, None)?.0)
     }
 }
 
@@ -81,7 +81,7 @@ enum Find {
 impl Find {
     /// The rows of a column that are at fault, each with what is wrong.
     fn among(self, values: &ArrayRef, field: &Field) -> Result<Vec<(usize, String)>> {
-        let fitted = || fit::each(values, field.data_type(), Whose::Read);
+        let fitted = || fit::each(values, field.data_type(), None);
         Ok(match self {
             Self::Misfits => fitted()?
                 .1

@@ -2,11 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array};
+use chrono::DateTime;
+use chrono_tz::Tz;
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, TimestampMicrosecondArray, new_null_array,
+};
 use datafusion::arrow::buffer::OffsetBuffer;
 use datafusion::arrow::compute::kernels::cmp::distinct;
 use datafusion::arrow::compute::{CastOptions, cast, cast_with_options, concat};
-use datafusion::arrow::datatypes::{DataType, Field, Fields, Float32Type, Float64Type};
+use datafusion::arrow::datatypes::{
+    DataType, Field, Fields, Float32Type, Float64Type, TimeUnit, TimestampMicrosecondType,
+};
 use datafusion::arrow::error::ArrowError;
 use datafusion::prelude::Expr;
 use kindling_core::schema::Family;
@@ -39,7 +45,7 @@ pub(crate) fn check(name: &str, from: &DataType, to: &DataType, whose: Whose) ->
             let DataType::Struct(found) = from else { return Ok(()) };
             for field in wanted {
                 let name = format!("{name}.{}", field.name());
-                match position(found, field, whose) {
+                match position(found, wanted, field, whose) {
                     Some(at) => check(&name, found[at].data_type(), field.data_type(), whose)?,
                     None if field.is_nullable() => {}
                     None => {
@@ -82,9 +88,11 @@ pub(crate) fn loose(name: &str) -> String {
     if letters.is_empty() { name.trim().to_owned() } else { sigil.into_iter().chain(letters.chars()).collect() }
 }
 
-fn position(found: &Fields, field: &Field, whose: Whose) -> Option<usize> {
+/// Where `field` is among `found`. What has the exact name of another of `wanted` is that one's.
+fn position(found: &Fields, wanted: &Fields, field: &Field, whose: Whose) -> Option<usize> {
     let name = if whose == Whose::Read { header(field) } else { field.name() };
-    let near = || found.iter().position(|other| whose == Whose::Read && loose(other.name()) == loose(name));
+    let is_near = |other: &str| loose(other) == loose(name) && wanted.iter().all(|sibling| header(sibling) != other);
+    let near = || found.iter().position(|other| whose == Whose::Read && is_near(other.name()));
     found.iter().position(|other| other.name() == name).or_else(near)
 }
 
@@ -104,13 +112,14 @@ pub(crate) struct Fit(Field, Whose);
 impl Function for Fit {
     fn call(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
         let Self(to, whose) = self;
-        array(&arrays[0], to.data_type(), *whose).map_err(|error| error.within(format!("column `{}`", to.name())))
+        array(&arrays[0], to.data_type(), *whose, None).map_err(|error| error.within(format!("column `{}`", to.name())))
     }
 }
 
-/// Fits each value that will go. The others become null, and are returned with their rows.
-pub(crate) fn each(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<(ArrayRef, Vec<(usize, Error)>)> {
-    let error = match array(values, to, whose) {
+/// Fits each of a source's values that will go. The others become null, and are returned with their rows. Times with no
+/// zone are in `zone`, or else UTC.
+pub(crate) fn each(values: &ArrayRef, to: &DataType, zone: Option<Tz>) -> Result<(ArrayRef, Vec<(usize, Error)>)> {
+    let error = match array(values, to, Whose::Read, zone) {
         Ok(fitted) => return Ok((fitted, Vec::new())),
         Err(error) if values.is_empty() => return Err(error),
         Err(error) => error,
@@ -119,26 +128,27 @@ pub(crate) fn each(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<(Ar
         return Ok((new_null_array(&storable(to).map_or(DataType::Null, settled), 1), vec![(0, error)]));
     }
     let half = values.len() / 2;
-    let (first, mut misfits) = each(&values.slice(0, half), to, whose)?;
-    let (second, later) = each(&values.slice(half, values.len() - half), to, whose)?;
+    let (first, mut misfits) = each(&values.slice(0, half), to, zone)?;
+    let (second, later) = each(&values.slice(half, values.len() - half), to, zone)?;
     misfits.extend(later.into_iter().map(|(row, error)| (row + half, error)));
     Ok((concat(&[&first, &second])?, misfits))
 }
 
 /// Fits every value to the storable form of `to`, or names the first that will not go.
-pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<ArrayRef> {
+pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose, zone: Option<Tz>) -> Result<ArrayRef> {
     let target = storable(to).map_or_else(|| to.clone(), settled);
     match (values.data_type(), to, &target) {
         (from, ..) if *from == target => Ok(values.clone()),
         (from, ..) if holds_only_nulls(from) => Ok(new_null_array(&target, values.len())),
-        (DataType::Dictionary(_, plain), ..) => array(&cast(values, plain)?, to, whose),
+        (DataType::Dictionary(_, plain), ..) => array(&cast(values, plain)?, to, whose, zone),
         (DataType::Struct(found), DataType::Struct(wanted), DataType::Struct(fields)) => {
             let record = values.as_struct();
             let (_, children) = record.flatten();
-            let columns = wanted.iter().zip(fields).map(|(field, stored)| match position(found, field, whose) {
-                Some(at) => array(&children[at], field.data_type(), whose),
-                None => Ok(new_null_array(stored.data_type(), values.len())),
-            });
+            let columns =
+                wanted.iter().zip(fields).map(|(field, stored)| match position(found, wanted, field, whose) {
+                    Some(at) => array(&children[at], field.data_type(), whose, zone),
+                    None => Ok(new_null_array(stored.data_type(), values.len())),
+                });
             Ok(Arc::new(StructArray::try_new(
                 fields.clone(),
                 columns.collect::<Result<_>>()?,
@@ -148,12 +158,12 @@ pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<Ar
         (DataType::List(_), DataType::List(item), DataType::List(field)) => {
             let list = values.as_list::<i32>();
             let (first, last) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
-            let items = array(&list.values().slice(first, last - first), item.data_type(), whose)?;
+            let items = array(&list.values().slice(first, last - first), item.data_type(), whose, zone)?;
             let offsets = OffsetBuffer::from_lengths(list.offsets().lengths());
             Ok(Arc::new(ListArray::try_new(field.clone(), offsets, items, list.nulls().cloned())?))
         }
         (from, DataType::List(_), _) => {
-            array(&cast(values, &super::list_of(item_type(from).clone(), true))?, to, whose)
+            array(&cast(values, &super::list_of(item_type(from).clone(), true))?, to, whose, zone)
         }
         (DataType::Map(..), _, DataType::Map(entries, _)) => {
             let (map, DataType::Struct(pair)) = (values.as_map(), entries.data_type()) else {
@@ -162,12 +172,32 @@ pub(crate) fn array(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<Ar
             let halves = [map.keys(), map.values()]
                 .into_iter()
                 .zip(pair)
-                .map(|(half, field)| array(half, field.data_type(), whose));
+                .map(|(half, field)| array(half, field.data_type(), whose, zone));
             let pairs = StructArray::try_new(pair.clone(), halves.collect::<Result<_>>()?, None)?;
             Ok(Arc::new(MapArray::try_new(entries.clone(), map.offsets().clone(), pairs, map.nulls().cloned(), false)?))
         }
+        (DataType::Timestamp(_, None) | DataType::Date32 | DataType::Date64, DataType::Timestamp(..), _)
+            if let Some(zone) = zone =>
+        {
+            local(values, zone)
+        }
         _ => scalars(values, &target, whose),
     }
+}
+
+/// Of an hour that came twice, the first is taken.
+fn local(values: &ArrayRef, zone: Tz) -> Result<ArrayRef> {
+    let clocks = scalars(values, &DataType::Timestamp(TimeUnit::Microsecond, None), Whose::Read)?;
+    let instant = |(row, micros): (usize, Option<i64>)| {
+        let Some(micros) = micros else { return Ok(None) };
+        let instant = DateTime::from_timestamp_micros(micros)
+            .and_then(|clock| clock.naive_utc().and_local_timezone(zone).earliest());
+        let instant =
+            instant.ok_or_else(|| Kind::Refused.error(format!("{} never was in {zone}", shown(values, row))))?;
+        Ok(Some(instant.timestamp_micros()))
+    };
+    let instants = clocks.as_primitive::<TimestampMicrosecondType>().iter().enumerate().map(instant);
+    Ok(Arc::new(instants.collect::<Result<TimestampMicrosecondArray>>()?.with_data_type(super::timestamp())))
 }
 
 fn scalars(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<ArrayRef> {
@@ -195,6 +225,12 @@ fn scalars(values: &ArrayRef, to: &DataType, whose: Whose) -> Result<ArrayRef> {
         && let Some(row) = first_changed(values, &fitted)?
     {
         return Err(misfit(row, "has more decimal places than"));
+    }
+    if whose == Whose::Read
+        && matches!((from, to), (DataType::Int64 | DataType::UInt64, DataType::Float64))
+        && let Some(row) = first_changed(values, &fitted)?
+    {
+        return Err(misfit(row, "has too many digits for"));
     }
     Ok(fitted)
 }

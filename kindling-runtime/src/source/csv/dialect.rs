@@ -21,7 +21,7 @@ pub(super) struct Dialect {
     pub(super) width: usize,
     /// The lines above the first record.
     pub(super) preamble: u64,
-    /// The rows above the header that were taken for titles.
+    /// The rows above the header that were taken for titles, if they may be more than that.
     pub(super) titles: usize,
 }
 
@@ -89,7 +89,8 @@ pub(super) fn detect(reading: &Reading, file: &SourceFile, head: &str, newline: 
         Some(cell.trim()).filter(|name| !name.is_empty()).map_or_else(|| format!("column_{}", at + 1), str::to_owned)
     };
     let named = best.filled_width(found);
-    let rows = &best.sample.records[best.header + 1..];
+    let (titles, rows) = (&best.sample.records[..best.header], &best.sample.records[best.header + 1..]);
+    let are_doubtful = !reading.declared || titles.iter().any(|title| best.filled_width(title) * 2 > named);
     // A separator may end the header, the rows, or both.
     let usual = best.usual_width();
     let trailing = rows.iter().all(|row| best.filled_width(row) <= named || row.width as usize != usual);
@@ -102,7 +103,7 @@ pub(super) fn detect(reading: &Reading, file: &SourceFile, head: &str, newline: 
         headers,
         width,
         preamble: lines_to(found.span().end) + 1,
-        titles: best.header,
+        titles: if are_doubtful { titles.len() } else { 0 },
     }))
 }
 
@@ -115,17 +116,18 @@ impl<'a> Candidate<'a> {
         }
         let wanted: HashSet<_> =
             reading.fields.iter().filter(|_| reading.declared).map(|field| loose(header(field))).collect();
-        let named = |record: &Record| {
-            this.sample
-                .cells(text, record)
-                .map(loose)
-                .filter(|cell| wanted.contains(cell))
-                .collect::<HashSet<_>>()
-                .len()
+        let names = |record: &Record| -> HashSet<_> {
+            this.sample.cells(text, record).map(loose).filter(|cell| wanted.contains(cell)).collect()
         };
         let places = this.sample.records.iter().take(if options.skip_rows.is_some() { 1 } else { SAMPLE / 2 });
-        let by_name =
-            places.clone().map(named).enumerate().rev().max_by_key(|(_, named)| *named).filter(|(_, named)| *named > 0);
+        let names: Vec<_> = places.clone().map(names).collect();
+        // Where exports were joined, a later header may name more. The first that would do is the one.
+        let would_do = |best: &HashSet<String>, own: &HashSet<String>| {
+            let required = reading.fields.iter().filter(|field| !field.is_nullable()).map(|field| loose(header(field)));
+            own.len() * 2 > best.len() && required.filter(|name| best.contains(name)).all(|name| own.contains(&name))
+        };
+        let best = names.iter().rev().max_by_key(|names| names.len());
+        let by_name = best.and_then(|best| Some((names.iter().position(|own| would_do(best, own))?, best.len())));
         // A title fills few cells, all at the start of its row.
         let usual = commonest(this.sample.records.iter().skip(1).map(|record| this.filled_width(record)));
         let by_shape = || places.clone().position(|record| this.filled_width(record) * 2 > usual).unwrap_or(0);

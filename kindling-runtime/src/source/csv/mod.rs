@@ -60,7 +60,7 @@ fn start(reading: &Reading, file: &SourceFile) -> Result<Option<(Dialect, Lazy<C
         counted(dialect.preamble, "line"),
         quoted(&dialect.headers)
     );
-    if dialect.titles > 0 && !reading.declared {
+    if dialect.titles > 0 {
         let titles = counted(dialect.titles as u64, "row");
         reading.warn(
             file,

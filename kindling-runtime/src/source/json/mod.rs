@@ -181,7 +181,7 @@ fn guess_value(json: &str, options: &ReadOptions, depth: usize) -> Result<Guess>
         },
         Some(b't' | b'f') => Guess::Bool,
         Some(b'n') => Guess::Nothing,
-        _ if json.contains(['e', 'E']) => Guess::Float,
+        _ if json.contains(['e', 'E']) && super::infer::is_float(json) => Guess::Float,
         _ => Guess::of_number(json, false).unwrap_or(Guess::Text),
     })
 }

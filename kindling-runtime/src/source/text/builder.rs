@@ -23,6 +23,8 @@ use crate::types::{self, abridged, header};
 pub(crate) struct Builder<'a> {
     name: String,
     shape: Shape<'a>,
+    /// The user's words for null.
+    nulls: &'a [String],
 }
 
 enum Shape<'a> {
@@ -79,7 +81,7 @@ impl<'a> Builder<'a> {
             }
             _ => Shape::Leaf(Leaf::new(cells, key, ty, rows)),
         };
-        Self { name, shape }
+        Self { name, shape, nulls: &cells.reading.options.given.null }
     }
 
     /// Adds a CSV cell. One for a list or a record holds JSON.
@@ -87,7 +89,7 @@ impl<'a> Builder<'a> {
     pub(crate) fn push_cell(&mut self, cell: &str) -> Result<(), Flaw> {
         match &mut self.shape {
             Shape::Leaf(leaf) if !cell.is_empty() => leaf.push(cell).map_err(|problem| self.fail(cell, problem)),
-            _ if is_null_word(cell.trim()) => {
+            _ if is_null_word(cell.trim()) || self.nulls.iter().any(|null| null == cell.trim()) => {
                 self.push_null();
                 Ok(())
             }
@@ -108,6 +110,10 @@ impl<'a> Builder<'a> {
             }
             (Shape::Leaf(leaf), Some(b'"')) => {
                 string(json).map_or_else(|| Err(expected("valid Unicode")), |text| leaf.push(&text))
+            }
+            (_, Some(b'"')) if string(json).is_some_and(|text| self.nulls.iter().any(|null| *null == text)) => {
+                self.push_null();
+                Ok(())
             }
             (Shape::Leaf(leaf), Some(b'-' | b'0'..=b'9')) => leaf.push_json_number(json),
             (Shape::Leaf(leaf), Some(b'[' | b'{')) if !leaf.holds_text() => Err(expected("a single value")),

@@ -86,26 +86,34 @@ impl Survey {
     /// The decimal mark of `column`, or else the one that the other columns agree on. It is
     /// `presumed` if nothing tells, and `None` if the column's own values disagree.
     pub(super) fn mark(&self, column: &str, presumed: Option<u8>) -> Result<Option<u8>> {
-        let found = self.ask(|evidence| match evidence.marks.get(column) {
-            Some(own) => Some(consensus(own)),
-            None => consensus(&evidence.marks.values().flatten().copied().collect::<Vec<_>>()).map(Some),
-        });
-        Ok(found?.unwrap_or(presumed))
+        let (mut own, mut all) = (Vec::new(), Vec::new());
+        self.hear_until(|evidence| {
+            own.extend(evidence.marks.get(column).into_iter().flatten());
+            all.extend(evidence.marks.values().flatten());
+            if own.is_empty() { all.len() >= WITNESSES } else { own.len() >= WITNESSES }
+        })?;
+        own.truncate(WITNESSES);
+        Ok(if own.is_empty() { consensus(&all).or(presumed) } else { consensus(&own) })
     }
 
     pub(super) fn order(&self, column: &str) -> Result<Option<Order>> {
-        Ok(self.ask(|evidence| evidence.orders.get(column).map(|votes| consensus(votes)))?.flatten())
+        let mut votes = Vec::new();
+        self.hear_until(|evidence| {
+            votes.extend(evidence.orders.get(column).into_iter().flatten());
+            votes.len() >= WITNESSES
+        })?;
+        votes.truncate(WITNESSES);
+        Ok(consensus(&votes))
     }
 
-    fn ask<T>(&self, answer: impl Fn(&Evidence) -> Option<T>) -> Result<Option<T>> {
+    /// Shows `is_enough` each chunk from the top, until it has seen enough or the file ends.
+    fn hear_until(&self, mut is_enough: impl FnMut(&Evidence) -> bool) -> Result<()> {
         let mut state = self.0.locked();
-        let mut found = state.seen.iter().find_map(&answer);
-        while found.is_none()
-            && let Some(evidence) = state.chunks.next().transpose()?
-        {
-            found = answer(&evidence);
+        let mut is_done = state.seen.iter().any(&mut is_enough);
+        while !is_done && let Some(evidence) = state.chunks.next().transpose()? {
+            is_done = is_enough(&evidence);
             state.seen.push(evidence);
         }
-        Ok(found)
+        Ok(())
     }
 }
