@@ -61,6 +61,12 @@ case!(each_table_has_its_folder_and_maintain_deletes_only_its_data {
         assert_has(lake.pipeline().check(Run::all()).await.unwrap_err(), &[owner, "another `path`"]);
     }
 
+    #[cfg(unix)]
+    {
+        std::os::unix::fs::symlink(lake.path("a"), lake.path("link")).unwrap();
+        place("out.u", "link");
+        assert_has(lake.pipeline().check(Run::all()).await.unwrap_err(), &["`raw.a` is at"]);
+    }
     lake.settings(&format!("entities: {{ raw.runs: {{ delta: '{}' }} }}", lake.path("warehouse/kindling/runs").display()));
     succeeded(lake.pipeline().check(Run::all()).await.unwrap());
 
@@ -114,4 +120,46 @@ case!(a_feed_with_no_file_is_dead_once_the_last_commit_is_old {
     }
     limit("within: 1ms");
     assert_has(lake.failure().await, &["fresh(at)", "has given nothing since"]);
+});
+
+case!(what_an_append_does_not_go_by_appends_nothing {
+    #[entity(id = "raw.a", csv = "a")] struct RawA { n: i64 }
+    #[entity(id = "work.asks", view)] struct WorkAsks;
+    #[entity(id = "work.cached", view, cache)] struct WorkCached;
+    #[entity(id = "out.first")] struct OutFirst;
+    #[entity(id = "out.added")] struct OutAdded;
+    #[entity(id = "out.made")] struct OutMade;
+    #[pipe(output = WorkAsks)]
+    fn asks(raw_a: DataFrame, cx: &PipeContext) -> Result<DataFrame> { cx.param_or("x", 1).map(|_| raw_a) }
+    #[pipe(output = WorkCached)]
+    fn cached(raw_a: DataFrame) -> DataFrame { raw_a }
+    #[pipe(output = OutFirst)]
+    fn first(work_asks: DataFrame, work_cached: DataFrame) -> Result<DataFrame> { Ok(work_asks.union(work_cached)?) }
+    #[pipe(output = OutAdded, write = append, after = [OutFirst])]
+    fn added(work_cached: DataFrame) -> DataFrame { work_cached }
+    #[pipe(output = OutMade, write = append)]
+    #[validate(not_null = n)]
+    fn made() -> Result<DataFrame> { sql!("select 1 as n") }
+} async |lake| {
+    lake.put("a/1.csv", "n\n1\n");
+    lake.run().await;
+    succeeded(lake.try_run(Run::select("added")).await);
+    lake.settings("checks: { on_failure: warn }");
+    lake.run().await;
+    assert_eq!([lake.stored("out/added", "n").await, lake.stored("out/made", "n").await], ["1", "1"]);
+});
+
+case!(an_optional_feed_that_never_came_is_not_dead {
+    #[entity(id = "raw.a", csv = "a")]
+    #[validate(fresh(at, within = "1ms"))]
+    struct RawA { at: Timestamp }
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = OutT)]
+    fn make(_raw_a: Option<DataFrame>) -> Result<DataFrame> { sql!("select 1 as n") }
+} async |lake| {
+    lake.put("a/.keep", "");
+    lake.run().await;
+    tokio::time::sleep(Duration::from_millis(5)).await;
+    let report = lake.run().await;
+    assert_eq!((statuses(&report), checks(&report)), ("make:unchanged".into(), vec!["fresh(at) skipped 0/0".to_owned()]));
 });

@@ -139,6 +139,8 @@ case!(a_profile_s_source_replaces_the_one_below {
     let dev = lake.path("dev").display().to_string();
     for (base, profile) in [
         ("json: base".to_owned(), format!("csv: '{dev}'")),
+        ("csv: { path: base, delimiter: ';' }".to_owned(), format!("csv: '{dev}'")),
+        (format!("csv: '{dev}'"), "csv: { delimiter: ';' }".to_owned()),
         ("path: base".to_owned(), format!("csv: '{dev}'")),
         ("kafka: { topic: t }, brokers: '127.0.0.1:1'".to_owned(), format!("csv: '{dev}'")),
         (format!("path: '{dev}', delimiter: ','"), "csv: { delimiter: ';' }".to_owned()),

@@ -15,7 +15,7 @@ pub(super) fn problems(project: &Project) -> Result<Vec<String>> {
     let tables = project.graph.entities().filter(|entity| entity.is_table());
     let tables = tables.filter_map(|entity| Some((format!("`{}`", entity.id), project.root(entity).ok()?)));
     let own = [("the history".to_owned(), project.own_root()?), ("the quarantine".to_owned(), project.quarantines()?)];
-    let written: Vec<_> = own.into_iter().chain(tables).collect();
+    let written: Vec<_> = own.into_iter().chain(tables).map(|(name, root)| (name, storage::resolved(root))).collect();
     let owners: HashMap<_, _> = written.iter().rev().map(|(name, root)| (root.as_ref(), name)).collect();
     let clash = |name: &String, place: &Path| {
         let path = place.as_ref();
@@ -30,7 +30,7 @@ pub(super) fn problems(project: &Project) -> Result<Vec<String>> {
     let read = project.graph.entities().filter_map(|entity| {
         let source =
             entity.source().filter(|source| !source.format.is_connected() && source.format != Format::Delta)?;
-        clash(&format!("`{}`", entity.id), &storage::locate(&source.path).ok()?)
+        clash(&format!("`{}`", entity.id), &storage::resolved(storage::locate(&source.path).ok()?))
     });
     Ok(written.iter().filter_map(|(name, root)| clash(name, root)).chain(read).collect())
 }

@@ -91,11 +91,12 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, sealed: bool
 }
 
 fn with_profile(base: &Node, profile: &Node) -> Node {
+    let (base, profile) = (settings_entities::in_long_form(base), settings_entities::in_long_form(profile));
     let entities = profile.get("entities").and_then(|entities| entities.pairs().ok()).unwrap_or_default();
     let superseded = entities.iter().flat_map(|(id, entry)| {
         settings_entities::superseded(entry).into_iter().map(|key| ["entities", id.raw(), key])
     });
-    base.without(&superseded.collect::<Vec<_>>()).overlaid(profile)
+    base.without(&superseded.collect::<Vec<_>>()).overlaid(&profile)
 }
 
 /// Finds the mistakes in `node`. Past a variable that is not set, only an unknown key is sure to be one.

@@ -28,12 +28,21 @@ pub(super) fn source_keys() -> impl Iterator<Item = &'static str> {
     Format::NAMED.into_iter().flat_map(|format| format.keys().into_iter().chain([format.word()]))
 }
 
+/// `settings` with `csv: { path: x }` for each `csv: x`, and the like, so that two can be merged.
+pub(super) fn in_long_form(settings: &Node) -> Node {
+    let places = Format::NAMED.into_iter().filter_map(|format| Some((format.word(), format.place()?)));
+    places.fold(settings.clone(), |settings, (kind, place)| {
+        settings.changed(&[["entities", "*", kind]], &|given| {
+            Some(if given.is_map() { given.clone() } else { given.under(place) })
+        })
+    })
+}
+
 /// The keys of an entry that go when a profile lays `over` on it. They would win against the source that it gives.
 pub(super) fn superseded(over: &Node) -> Vec<&'static str> {
     let Some((format, given)) = kinds(over).next() else { return Vec::new() };
-    let is_given = |key| if given.is_map() { given.get(key).is_some() } else { format.place() == Some(key) };
     let own = format.keys();
-    source_keys().filter(|&key| key != format.word() && (!own.contains(&key) || is_given(key))).collect()
+    source_keys().filter(|&key| key != format.word() && (!own.contains(&key) || given.get(key).is_some())).collect()
 }
 
 /// Only an entity that `is_new` can be given what the compiler would have checked pipes against.

@@ -230,6 +230,12 @@ impl Node {
         }
     }
 
+    /// A mapping whose one entry is this node.
+    pub(super) fn under(&self, key: &str) -> Self {
+        let key = Self { line: self.line, value: Value::Scalar { text: key.into(), quoted: false } };
+        Self { line: self.line, value: Value::Map(vec![(key, self.clone())]) }
+    }
+
     /// This node without the value at each of `paths`, in which `*` is any key.
     pub(super) fn without<'a>(&self, paths: &[impl AsRef<[&'a str]>]) -> Self {
         self.changed(paths, &|_| None)

@@ -43,7 +43,9 @@ impl Views {
     pub(super) async fn read(&self, reader: &Reader, view: &Entity) -> Result<DataFrame> {
         let cell = self.0.locked().entry(view.id.clone()).or_default().clone();
         let build = || async {
-            let own = reader.with_docket(Docket::new());
+            let mut own = reader.with_docket(Docket::new());
+            // What its first reader has asked for is nothing to the others.
+            own.scope.params_read = Arc::default();
             let plan = own.inline(view).await?;
             let (opened, params_read) = (own.opened.locked().clone(), own.scope.params_read.locked().clone());
             Ok::<_, Error>(Arc::new(CachedView {

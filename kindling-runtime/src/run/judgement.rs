@@ -63,19 +63,22 @@ impl Reader {
                 &input.entity,
                 self.input_rules(pipe, &input.name, &input.entity),
                 if is_incremental { known } else { &none },
+                // A commit does not show that an optional input was there.
+                committed.filter(|_| !input.optional),
             ));
             if let Some(view) =
                 self.run.project.graph.producer(&input.entity).filter(|_| !self.entity(&input.entity).is_table())
             {
-                findings.extend(Box::pin(self.freshness(view, &none, committed)).await?);
+                findings.extend(Box::pin(self.freshness(view, &none, committed.filter(|_| !input.optional))).await?);
             }
         }
         judged.push((
             &pipe.output,
             self.entity(&pipe.output).flow_validations().chain(pipe.validations_on(&Target::Output)).collect(),
             &none,
+            None,
         ));
-        for (entity, validations, known) in judged {
+        for (entity, validations, known, committed) in judged {
             for (validation, rule) in table_rules(validations) {
                 let Rule::Fresh { column, .. } = rule else { continue };
                 findings.push(match known.get(column) {

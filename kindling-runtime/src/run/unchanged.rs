@@ -10,7 +10,7 @@ use datafusion::logical_expr::{LogicalPlan, Volatility};
 use datafusion::prelude::{DataFrame, Expr, lit};
 use kindling_core::pipe::{Pipe, Write};
 use kindling_core::rule::Rule;
-use kindling_core::validation::Validation;
+use kindling_core::validation::{OnFail, Validation};
 use twox_hash::XxHash3_128;
 
 use super::cache::CachedView;
@@ -67,10 +67,7 @@ impl Reader {
         let (mut code, mut doubts, mut inputs) = (XxHash3_128::new(), Doubts::default(), BTreeMap::new());
         self.digest_plan(result.logical_plan(), &mut code, &mut doubts)?;
         let (graph, mut pipes) = (&self.run.project.graph, vec![pipe]);
-        let mut reads_any_param = false;
-        if self.run.project.on_failure != OnFailure::Fail {
-            code.write(format!("{:?}", self.run.project.on_failure).as_bytes());
-        }
+        let (mut reads_any_param, mut can_fail) = (false, false);
         while let Some(pipe) = pipes.pop() {
             let needs = graph
                 .needs(pipe)
@@ -96,6 +93,7 @@ impl Reader {
                 }
             }
             for validation in validations {
+                can_fail |= validation.on_fail == OnFail::Fail;
                 for rule in &validation.rules {
                     reads_any_param |= matches!(rule, Rule::Custom { .. });
                     doubts.own_code |= matches!(rule, Rule::Custom { .. } | Rule::Predicate { .. });
@@ -106,9 +104,15 @@ impl Reader {
             doubts.own_code |= self.run.project.links[&pipe.id].iter().any(|link| link.custom);
         }
         let mut asked = self.scope.params_read.locked().clone();
-        // A custom rule has not run yet, and may ask for any. That is no reason to append the same rows again.
-        if reads_any_param && self.run.project.write_of(pipe) != Write::Append {
-            asked.extend(self.run.params_of(pipe).iter().map(|(name, value)| (name.clone(), Some(value.clone()))));
+        // What only the rules go by is no reason to append the same rows again.
+        if self.run.project.write_of(pipe) != Write::Append {
+            // A custom rule has not run yet, and may ask for any parameter.
+            if reads_any_param {
+                asked.extend(self.run.params_of(pipe).iter().map(|(name, value)| (name.clone(), Some(value.clone()))));
+            }
+            if can_fail && self.run.project.on_failure != OnFailure::Fail {
+                code.write(format!("{:?}", self.run.project.on_failure).as_bytes());
+            }
         }
         Ok(Print {
             fingerprint: Fingerprint {

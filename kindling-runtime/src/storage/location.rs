@@ -65,6 +65,14 @@ pub(crate) fn on_disk(path: &Path) -> PathBuf {
     PathBuf::from(if cfg!(windows) { path.to_string() } else { format!("/{path}") })
 }
 
+/// `path` with its links followed, as far as it exists.
+pub(crate) fn resolved(path: Path) -> Path {
+    let given = on_disk(&path);
+    let follow = |known: &std::path::Path| Some(known.canonicalize().ok()?.join(given.strip_prefix(known).ok()?));
+    let real = (!is_remote(&path)).then(|| given.ancestors().find_map(follow)).flatten();
+    real.and_then(|real| Path::from_absolute_path(real).ok()).unwrap_or(path)
+}
+
 /// The URL to give delta-rs for the table at `path`.
 ///
 /// For a `file` URL it looks at the disk behind the store's back, where `--no-write` leaves nothing. Under

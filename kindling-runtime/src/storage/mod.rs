@@ -19,7 +19,7 @@ use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectStore};
 use futures::{StreamExt, TryStreamExt};
 
-pub(crate) use self::location::{address, below, is_remote, locate, on_disk, shown, table_url};
+pub(crate) use self::location::{address, below, is_remote, locate, on_disk, resolved, shown, table_url};
 pub(crate) use self::reader::reader;
 #[cfg(feature = "s3")]
 pub(crate) use self::s3::check_option;
