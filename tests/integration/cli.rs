@@ -171,6 +171,11 @@ fn a_feature_that_is_off_is_named() {
             run("orders", &lake, &["run", "--source", "raw.orders=s3://lake/orders"]).err,
             &["features = [\"s3\"]"],
         );
+        lake.settings("profiles: { prod: { storage: { region: eu-west-1 } } }");
+        let settings = lake.path("settings.yaml");
+        let list = ["list", "--settings", settings.to_str().unwrap(), "--profile", "prod"];
+        assert_has(run("orders", &lake, &list[..3]).out, &["silver.orders"]);
+        assert_has(run("orders", &lake, &list).err, &["line 2", "features = [\"s3\"]"]);
     }
 }
 

@@ -87,6 +87,11 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, sealed: bool
         let sources: Vec<_> = settings_entities::source_keys().map(|key| ["entities", "*", key]).collect();
         node = node.without(OUTSIDE).changed(&sources, &|source| Some(source.with_stand_ins()));
     }
+    // Only here, so that a build without the feature can share its settings with one that has it.
+    if let Some(storage) = node.get("storage").filter(|_| !cfg!(feature = "s3")) {
+        let problem = crate::error::needs_feature("s3");
+        return Err(storage.error(format!("{problem}, or move `storage` into the profile that uses S3")));
+    }
     apply_node(draft, &node)
 }
 
