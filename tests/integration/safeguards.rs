@@ -122,6 +122,30 @@ case!(a_feed_with_no_file_is_dead_once_the_last_commit_is_old {
     assert_has(lake.failure().await, &["fresh(at)", "has given nothing since"]);
 });
 
+case!(a_dead_feed_is_noticed_where_stored_entities_are_judged {
+    #[entity(id = "raw.a", csv = "a")]
+    #[validate(fresh(at, within = "1ms"), name = "brisk", at = start, on_fail = warn)]
+    #[validate(fresh(at, within = "1d"), not_null = at, at = start, on_fail = warn)]
+    struct RawA { at: Timestamp }
+    #[entity(id = "work.seen", view)] struct WorkSeen;
+    #[entity(id = "out.t")] struct OutT;
+    #[pipe(output = WorkSeen)]
+    fn seen(raw_a: DataFrame) -> DataFrame { raw_a }
+    #[pipe(output = OutT)]
+    fn copy(work_seen: DataFrame) -> DataFrame { work_seen }
+} async |lake| {
+    let validated = async || checks(&lake.pipeline().validate(Run::all()).await.unwrap());
+    let outcomes = |brisk: &str| [format!("brisk {brisk} 0/0"), "fresh(at) skipped 0/0".into(), "not_null(at) skipped 0/0".into()];
+    lake.put("a/.keep", "");
+    assert_eq!(validated().await, outcomes("skipped"));
+    lake.put("a/1.csv", "at\n2020-01-01T00:00:00Z\n");
+    lake.run().await;
+    lake.remove("a/1.csv");
+    tokio::time::sleep(Duration::from_millis(5)).await;
+    assert_eq!(validated().await, outcomes("warning"));
+    assert_eq!(checks(&lake.run().await), outcomes("warning"));
+});
+
 case!(what_an_append_does_not_go_by_appends_nothing {
     #[entity(id = "raw.a", csv = "a")] struct RawA { n: i64 }
     #[entity(id = "work.asks", view)] struct WorkAsks;

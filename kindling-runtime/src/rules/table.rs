@@ -129,15 +129,17 @@ impl Bench<'_> {
         }
     }
 
-    /// Judges `fresh` on an entity that has no rows now, and has given none `since` some time, if that is known.
+    /// Judges a rule on an entity that is absent for `reason`. Only `fresh` can fail there, and only if the entity is
+    /// known to have given no rows `since` some time.
     pub(crate) fn silent(
         &self,
         entity: &EntityId,
         validation: &Validation,
         rule: &Rule,
+        reason: &str,
         since: Option<DateTime<Utc>>,
     ) -> Finding {
-        let finding = Finding::skipped(&validation.check_name(rule), entity, "it does not exist yet");
+        let finding = Finding::skipped(&validation.check_name(rule), entity, reason);
         match (rule, since) {
             (Rule::Fresh { within, .. }, Some(since)) if (self.now - since).to_std().is_ok_and(|age| age > *within) => {
                 let (since, within) = (since.format("%F %T UTC"), humantime::format_duration(*within));

@@ -88,7 +88,7 @@ impl Reader {
                         None => {
                             let since = committed
                                 .filter(|_| self.entity(entity).source().is_some_and(|source| !source.is_log()));
-                            self.bench().silent(entity, validation, rule, since)
+                            self.bench().silent(entity, validation, rule, "it does not exist yet", since)
                         }
                     },
                 });

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use chrono::{DateTime, Utc};
 use kindling_core::entity::Entity;
+use kindling_core::id::EntityId;
 use kindling_core::pipe::Target;
 use kindling_core::report::{CheckResult, CheckStatus};
 use kindling_core::rule::Rule;
@@ -87,8 +89,16 @@ async fn findings(
     with_malformed: bool,
 ) -> Result<Vec<Finding>> {
     let quiet = reader.with_docket(Docket::silent());
-    let rows =
-        if with_malformed { reader } else { &quiet }.screen(entity, quiet.arriving(entity).await?, Extent::Whole)?;
+    let rows = match quiet.arriving(entity).await {
+        Err(error) if error.kind == Kind::Absent && entity.source().is_some_and(|source| !source.is_log()) => {
+            let (reason, since) = (error.to_string(), last_taken(&reader.run, &entity.id).await?);
+            let rules = validations.iter().flat_map(|each| each.rules.iter().map(move |rule| (each, rule)));
+            return Ok(rules
+                .map(|(each, rule)| reader.bench().silent(&entity.id, each, rule, &reason, since))
+                .collect());
+        }
+        rows => if with_malformed { reader } else { &quiet }.screen(entity, rows?, Extent::Whole)?,
+    };
     let guards = if with_malformed { malformed(entity, &rows, INCOMPLETE) } else { Vec::new() };
     // Table rules alone need no pass over the rows.
     let by_row = validations.iter().filter(|validation| validation.rules.iter().any(Rule::is_row_rule));
@@ -102,4 +112,21 @@ async fn findings(
         findings.push(reader.bench().judge(&entity.id, validation, rule, &subject).await?);
     }
     Ok(findings)
+}
+
+/// When a pipe that cannot do without `id` last committed.
+async fn last_taken(run: &RunState, id: &EntityId) -> Result<Option<DateTime<Utc>>> {
+    let (graph, mut needed, mut last) = (&run.project.graph, BTreeSet::from([id]), None);
+    // A view comes before its readers.
+    for pipe in graph.pipes() {
+        if !pipe.inputs.iter().any(|input| !input.optional && needed.contains(&input.entity)) {
+            continue;
+        }
+        if graph.entity(&pipe.output).is_table() {
+            last = last.max(run.output(pipe).await?.last.as_ref().map(|last| last.stamp));
+        } else {
+            needed.insert(&pipe.output);
+        }
+    }
+    Ok(last)
 }
