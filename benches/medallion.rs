@@ -47,7 +47,7 @@ fn load_lines(raw_lines: DataFrame) -> DataFrame {
 #[pipe(output = SilverLines, incremental = bronze_lines)]
 #[post_transform(lineage)]
 fn clean_lines(bronze_lines: DataFrame, raw_orders: DataFrame) -> Result<DataFrame> {
-    sql!(
+    query!(
         "select l.*, o_custkey, o_orderdate, cast(l_extendedprice * (1 - l_discount) as decimal(18, 4)) as revenue
          from {bronze_lines} l join {raw_orders} on l_orderkey = o_orderkey"
     )
@@ -55,7 +55,7 @@ fn clean_lines(bronze_lines: DataFrame, raw_orders: DataFrame) -> Result<DataFra
 
 #[pipe(output = GoldRevenue)]
 fn revenue(silver_lines: DataFrame) -> Result<DataFrame> {
-    sql!(
+    query!(
         "select l_shipdate, l_shipmode, count(*) as lines, cast(sum(revenue) as decimal(28, 4)) as revenue
          from {silver_lines} group by l_shipdate, l_shipmode"
     )

@@ -1,14 +1,16 @@
 #![doc = include_str!("../README.md")]
 
-pub use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status};
+pub use kindling_core::report::{CheckResult, CheckStatus, PipeReport, Report, Status, Strategy};
 pub use kindling_core::schema::{Date, Decimal, Timestamp};
 pub use kindling_core::signal::{InterceptorError, LineageApplied, PipeEvent, QualityMetrics, RunEvent, Signal};
 pub use kindling_core::stream::{PipeHealth, StreamState, Trigger};
-pub use kindling_macros::{Record, entity, pipe, post_transform, pre_transform, sql, transform, validate};
+pub use kindling_macros::{
+    Record, entity, function, pipe, post_transform, pre_transform, query, sql, transform, validate,
+};
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
-    Action, Error, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline, Quarantined,
-    Result, Run, Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
+    Action, Error, ErrorKind, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline,
+    Quarantined, Result, Run, Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.
@@ -20,8 +22,8 @@ pub mod prelude {
     pub use crate::{
         Action, CheckResult, CheckStatus, Date, Decimal, Error, Fetched, Interceptor, InterceptorError, LineageApplied,
         OnError, Outcome, PipeContext, PipeReport, Pipeline, QualityMetrics, Record, Report, Result, Run, Signal, Sink,
-        Source, Status, StreamState, Timestamp, Trigger, Wanted, async_trait, entity, pipe, post_transform,
-        pre_transform, sql, transform, validate,
+        Source, Status, StreamState, Timestamp, Trigger, Wanted, async_trait, entity, function, pipe, post_transform,
+        pre_transform, query, sql, transform, validate,
     };
 }
 
@@ -66,15 +68,17 @@ pub mod __private {
     pub use std::boxed::Box;
     pub use std::string::String;
 
-    pub use kindling_core::entity::{Entity, Kind, OnDrift, SinkKind};
+    pub use kindling_core::entity::{ConsoleOptions, Entity, Kind, OnDrift, SinkKind};
     pub use kindling_core::id::EntityId;
-    pub use kindling_core::pipe::{Builtin, Incremental, Input, OnChange, Pipe, Target, Watermark, Write};
-    pub use kindling_core::rule::{Bound, Literal, Rule};
-    pub use kindling_core::schema::{Column, ColumnType, Family, Meta, Need, Origin, Type};
+    pub use kindling_core::pipe::{
+        Builtin, DeleteMissing, Incremental, Incrementality, Input, OnChange, Pipe, Target, Watermark,
+    };
+    pub use kindling_core::schema::{AcceptedTypes, Column, ColumnType, Family, Meta, Origin, Type};
     pub use kindling_core::source::{Format, OnMalformed};
     pub use kindling_core::stream::Trigger;
     pub use kindling_core::validation::{At, OnFail, Tolerance, Validation};
-    pub use kindling_core::wiring::{self, Role, Shape};
+    pub use kindling_core::wiring::{self, EntityDescriptor, Role};
+    pub use kindling_core::write::Write;
     pub use kindling_runtime::datafusion::prelude::{Expr, ident};
     pub use kindling_runtime::expansion::*;
 }
@@ -90,7 +94,10 @@ mod manual {
     }
 
     pages! {
+        incremental: "docs",
+        messages: "docs",
         migrating: "docs",
+        queries: "docs",
         sources: "docs",
         streaming: "docs",
         testing: "docs",
@@ -102,5 +109,7 @@ mod manual {
         post_transform: "kindling-macros/docs",
         record: "kindling-macros/docs",
         sql: "kindling-macros/docs",
+        query: "kindling-macros/docs",
+        function: "kindling-macros/docs",
     }
 }

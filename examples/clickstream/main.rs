@@ -49,12 +49,12 @@ fn clean_clicks(raw_clicks: DataFrame) -> DataFrame {
 
 #[pipe(output = GoldPages, incremental)]
 fn pages(silver_clicks: DataFrame) -> Result<DataFrame> {
-    sql!("select page, count(*) as clicks, sum(seconds) as seconds from {silver_clicks} group by page")
+    query!("select page, count(*) as clicks, sum(seconds) as seconds from {silver_clicks} group by page")
 }
 
 #[pipe(output = GoldMinutes, incremental, watermark(at, delay = "10s"))]
 fn minutes(silver_clicks: DataFrame) -> Result<DataFrame> {
-    sql!("select date_bin(interval '1 minute', at) as minute, count(*) as clicks from {silver_clicks} group by 1")
+    query!("select date_bin(interval '1 minute', at) as minute, count(*) as clicks from {silver_clicks} group by 1")
 }
 
 kindling::main!();

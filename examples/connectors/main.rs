@@ -27,7 +27,8 @@ impl Source for Tail {
         let mut read: u64 = wanted.cursor.as_deref().map_or(Ok(0), str::parse)?;
         let mut file = BufReader::new(std::fs::File::open(self.0).map_err(|error| format!("{}: {error}", self.0))?);
         file.seek(SeekFrom::Start(read))?;
-        let (mut lines, mut line) = (Vec::new(), String::new());
+        let mut lines = Vec::new();
+        let mut line = String::new();
         // A line with no end is still being written.
         while lines.len() < wanted.max_rows && file.read_line(&mut line)? > 0 && line.ends_with('\n') {
             read += line.len() as u64;
@@ -62,7 +63,7 @@ struct OutAlerts;
 
 #[pipe(output = OutAlerts, incremental)]
 fn alerts(raw_log: DataFrame) -> Result<DataFrame> {
-    sql!("select substr(line, 7) as message from {raw_log} where starts_with(line, 'ERROR ')")
+    query!("select substr(line, 7) as message from {raw_log} where starts_with(line, 'ERROR ')")
 }
 
 kindling::main!();

@@ -75,7 +75,7 @@ fn clean_flights(raw_flights: DataFrame) -> DataFrame {
 
 #[pipe(output = GoldCarrierDelays)]
 fn carrier_delays(silver_flights: DataFrame, raw_airlines: DataFrame) -> Result<DataFrame> {
-    sql!(
+    query!(
         "select name as airline, count(*) as flights,
                 sum(arr_delay) as total_arr_delay, avg(arr_delay) as mean_arr_delay
          from {silver_flights} join {raw_airlines} using (carrier)

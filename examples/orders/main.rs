@@ -37,12 +37,12 @@ struct GoldSpend;
 #[validate(not_null = customer_id, range(amount, min = 0), on_fail = quarantine, max_failed = "5%")]
 #[post_transform(lineage)]
 fn clean_orders(raw_orders: DataFrame) -> Result<DataFrame> {
-    Ok(raw_orders.filter(RawOrders::amount().not_eq(lit(0)))?)
+    query!("select * from {raw_orders} where amount <> 0")
 }
 
 #[pipe(output = GoldSpend)]
 fn spend(silver_orders: DataFrame) -> Result<DataFrame> {
-    sql!("select customer_id, sum(amount) as total from {silver_orders} group by 1")
+    query!("select customer_id, sum(amount) as total from {silver_orders} group by 1")
 }
 
 kindling::main!();

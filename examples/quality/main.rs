@@ -1,4 +1,4 @@
-//! Rules of your own, an interceptor and a listener.
+//! Rules and a function of your own, an interceptor and a listener.
 //!
 //! ```sh
 //! cargo run --example quality
@@ -30,6 +30,12 @@ fn clean_customers(raw_customers: DataFrame) -> DataFrame {
     raw_customers
 }
 
+/// The part after the last `@`. All SQL can call it: `cargo run --example quality -- sql "select domain('a@b.org')"`.
+#[function]
+fn domain(email: &str) -> Option<String> {
+    email.rsplit_once('@').map(|(_, domain)| domain.to_lowercase())
+}
+
 /// A row rule is an expression that must be true.
 fn signed_up_already() -> Expr {
     RawCustomers::signed_up().lt_eq(current_date())
@@ -38,7 +44,7 @@ fn signed_up_already() -> Expr {
 /// A table rule may run any query. This one sees the rows that are about to be published.
 async fn sells_abroad(customers: DataFrame, cx: &PipeContext) -> Result<Outcome> {
     let wanted = cx.param_or("min_countries", 2)?;
-    let countries = sql!("select distinct country from {customers}")?.count().await?;
+    let countries = query!("select distinct country from {customers}")?.count().await?;
     Ok(if countries < wanted { Outcome::failed(format!("only {countries} countries")) } else { Outcome::passed() })
 }
 

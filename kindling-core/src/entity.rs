@@ -6,6 +6,7 @@ use crate::id::EntityId;
 use crate::schema::Column;
 use crate::source::{Format, Source};
 use crate::validation::Validation;
+use crate::wiring::{EntityDescriptor, Role};
 use crate::words::keywords;
 
 /// A declared entity.
@@ -23,6 +24,8 @@ pub struct Entity {
     pub kind: Kind,
     /// Where each batch is handed on. Its table then holds only the last one.
     pub sink: Option<SinkKind>,
+    /// How its batches are printed, if its sink is the console.
+    pub console: ConsoleOptions,
     /// Its declared columns. A unit struct has none.
     pub columns: &'static [Column],
     /// Its key.
@@ -54,7 +57,7 @@ pub enum Kind {
         /// Whether it is computed once a run instead.
         cache: bool,
     },
-    /// Somebody else's data.
+    /// Data that the pipeline reads and never writes.
     Source(Box<Source>),
 }
 
@@ -80,8 +83,23 @@ keywords! {
     }
 }
 
+/// How the console prints a batch.
+#[derive(Debug, Clone, Copy)]
+pub struct ConsoleOptions {
+    /// How many of its rows.
+    pub rows: u32,
+    /// Whether long values are cut.
+    pub truncate: bool,
+}
+
+impl Default for ConsoleOptions {
+    fn default() -> Self {
+        Self { rows: 20, truncate: false }
+    }
+}
+
 impl Entity {
-    /// A table that nothing has been said of yet.
+    /// A table with no columns, and with every option at its default.
     pub fn new(id: EntityId) -> Self {
         Self {
             id,
@@ -90,6 +108,7 @@ impl Entity {
             tags: BTreeMap::new(),
             kind: Kind::Table { path: None },
             sink: None,
+            console: ConsoleOptions::default(),
             columns: &[],
             merge_columns: Vec::new(),
             partition_columns: Vec::new(),
@@ -120,7 +139,26 @@ impl Entity {
     pub fn source(&self) -> Option<&Source> {
         match &self.kind {
             Kind::Source(source) => Some(source),
-            _ => None,
+            Kind::Table { .. } | Kind::View { .. } => None,
+        }
+    }
+
+    /// What the checks in [`wiring`](crate::wiring) need to know of it.
+    pub fn descriptor(&self) -> EntityDescriptor<'_> {
+        let role = match self.kind {
+            Kind::Source(_) if self.is_messages() => Role::Messages,
+            Kind::Source(_) => Role::Source,
+            Kind::View { .. } => Role::View,
+            Kind::Table { .. } if self.sink.is_some() => Role::Sink,
+            Kind::Table { .. } => Role::Table,
+        };
+        EntityDescriptor {
+            id: self.id.as_str(),
+            columns: self.columns,
+            role,
+            keyed: !self.merge_columns.is_empty(),
+            partitioned: !self.partition_columns.is_empty(),
+            ..EntityDescriptor::BROKEN
         }
     }
 
@@ -134,7 +172,7 @@ impl Entity {
         self.is_table() || self.source().is_some_and(|source| source.format == Format::Delta)
     }
 
-    /// Whether its readers compute it.
+    /// Whether it is a view, which each of its readers computes.
     pub fn is_view(&self) -> bool {
         matches!(self.kind, Kind::View { .. })
     }
@@ -147,8 +185,8 @@ impl Entity {
 
 /// Checks that Kindling can honour a Delta table property.
 ///
-/// The others switch on table features that its writer lacks, or would expire the
-/// transaction that marks what a pipe has read.
+/// The `delta.` properties that are not listed here switch on table features that its writer lacks,
+/// or would expire the transaction that marks what a pipe has read.
 pub fn check_property(key: &str, value: &str) -> Result<(), String> {
     type Form = (&'static str, fn(&str) -> bool);
     const FLAG: Form = ("`true` or `false`", |value| value.parse::<bool>().is_ok());

@@ -22,8 +22,9 @@ impl Graph {
         let mut problems = BTreeSet::new();
         let mut entities = BTreeMap::new();
         for entity in declared {
-            if let Some(twin) = entities.insert(entity.id.clone(), entity) {
-                problems.insert(format!("the entity `{}` is declared twice; give one of them another id", twin.id));
+            if let Some(duplicate) = entities.insert(entity.id.clone(), entity) {
+                problems
+                    .insert(format!("the entity `{}` is declared twice; give one of them another id", duplicate.id));
             }
         }
         pipes.sort_by(|a, b| a.id.cmp(&b.id));

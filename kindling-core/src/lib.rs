@@ -4,19 +4,21 @@
 //! The macros and the runtime both build on this crate, so a mistake reads the same
 //! whether it was made in an attribute or in the settings.
 
+pub mod checks;
 pub mod entity;
 pub mod graph;
 pub mod id;
-pub mod outline;
+pub mod lineage;
 pub mod pipe;
-mod read_options;
 pub mod report;
-pub mod rule;
+pub mod rules;
 pub mod schema;
 pub mod selection;
 pub mod signal;
 pub mod source;
+pub mod sql;
 pub mod stream;
 pub mod validation;
 pub mod wiring;
 pub mod words;
+pub mod write;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use crate::id::EntityId;
 use crate::stream::Trigger;
-use crate::validation::Validation;
+use crate::validation::{Tolerance, Validation};
 use crate::words::keywords;
+use crate::write::Write;
 
 /// A declared pipe.
 #[derive(Debug, Clone)]
@@ -31,11 +32,17 @@ pub struct Pipe {
     pub write: Option<Write>,
     /// Which input holds only what is new.
     pub incremental: Option<Incremental>,
+    /// Whether it has `incremental = all`, and so follows every change to any input.
+    pub follows_all: bool,
+    /// The SQL condition under which a row of its result deletes its key.
+    pub delete_when: Option<String>,
+    /// Whether its result is a whole snapshot, so that the keys which it lacks are deleted.
+    pub delete_missing: Option<DeleteMissing>,
     /// How often a failed attempt is made again.
     pub retries: u32,
     /// How long an attempt may take.
     pub timeout: Option<Duration>,
-    /// When it runs in a stream, if not when the others do.
+    /// When it runs in a stream, if it does not follow the stream's trigger.
     pub trigger: Option<Trigger>,
     /// Parameters of its own, from the settings.
     pub params: BTreeMap<String, String>,
@@ -65,12 +72,34 @@ pub enum Target {
     Output,
 }
 
+/// Which changes to its inputs a pipe follows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Incrementality {
+    /// It reads all of its inputs each time.
+    None,
+    /// One input holds only what is new.
+    OneInput,
+    /// `incremental = all`.
+    AllInputs,
+}
+
+impl Incrementality {
+    /// That of a pipe which names an incremental input, or follows all, or does neither.
+    pub fn of(names_input: bool, follows_all: bool) -> Self {
+        match (names_input, follows_all) {
+            (_, true) => Self::AllInputs,
+            (true, false) => Self::OneInput,
+            (false, false) => Self::None,
+        }
+    }
+}
+
 /// How a pipe finds what is new.
 #[derive(Debug, Clone)]
 pub struct Incremental {
     /// The parameter that holds only new rows.
     pub input: String,
-    /// The column whose high-water mark tells them, if files or versions do not.
+    /// The column whose high-water mark tells which rows are new, if files or versions do not.
     pub column: Option<String>,
     /// How far below the mark to read again.
     pub lookback: Option<Duration>,
@@ -80,6 +109,13 @@ pub struct Incremental {
     pub watermark: Option<Watermark>,
 }
 
+/// The options of `delete_missing`.
+#[derive(Debug, Clone, Copy)]
+pub struct DeleteMissing {
+    /// How many of the stored keys one run may delete.
+    pub max: Option<Tolerance>,
+}
+
 /// How far a row's time may lag the newest that has passed.
 #[derive(Debug, Clone)]
 pub struct Watermark {
@@ -87,24 +123,8 @@ pub struct Watermark {
     pub column: String,
     /// The lag that is allowed.
     pub delay: Duration,
-}
-
-keywords! {
-    /// How a pipe's rows meet the stored ones.
-    Write, "write" {
-        /// Swap all rows.
-        Replace = "replace",
-        /// Add rows.
-        Append = "append",
-        /// Insert or update by key.
-        Merge = "merge",
-        /// Add only new keys.
-        Insert = "insert",
-        /// Swap only the partitions present.
-        ReplacePartitions = "replace_partitions",
-        /// Keep every version of a key.
-        History = "history",
-    }
+    /// How long a partition may give no row before the watermark goes on without it.
+    pub idle: Option<Duration>,
 }
 
 keywords! {
@@ -160,32 +180,31 @@ impl Builtin {
             Self::AddColumns(columns) if columns.is_empty() => {
                 Err("name a column and its SQL, such as `add_columns(loaded_on = \"current_date()\")`".into())
             }
-            _ => Ok(()),
+            Self::Quality { .. } | Self::AddColumns(_) | Self::Lineage { .. } | Self::Audit => Ok(()),
         }
-    }
-}
-
-impl Write {
-    /// Whether the write goes by the output's key.
-    pub fn is_keyed(self) -> bool {
-        matches!(self, Self::Merge | Self::Insert | Self::History)
     }
 }
 
 impl Pipe {
     /// How it writes an output that has a key, or has none.
     pub fn write_to(&self, keyed: bool) -> Write {
-        self.write.unwrap_or(match (&self.incremental, keyed) {
-            (None, _) => Write::Replace,
-            (Some(_), false) => Write::Append,
-            (Some(_), true) => Write::Merge,
-        })
+        Write::chosen(self.write, self.incrementality(), keyed)
+    }
+
+    /// Which changes to its inputs it follows.
+    pub fn incrementality(&self) -> Incrementality {
+        Incrementality::of(self.incremental.is_some(), self.follows_all)
     }
 
     /// The input that holds only what is new.
     pub fn incremental_input(&self) -> Option<&Input> {
         let incremental = self.incremental.as_ref()?;
         self.inputs.iter().find(|input| input.name == incremental.input)
+    }
+
+    /// The id of the incremental input, or `all`.
+    pub fn incremental_on(&self) -> Option<&str> {
+        self.incremental_input().map(|input| input.entity.as_str()).or(self.follows_all.then_some("all"))
     }
 
     /// Its rules on `target`.

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::words::keywords;
+use crate::words::{counted, keywords, thousands};
 
 /// The outcome of a run.
 #[derive(Debug, Clone, Default, Serialize)]
@@ -48,10 +48,18 @@ pub struct PipeReport {
     pub quarantine: Vec<String>,
     /// What deserves a look, besides the checks.
     pub warnings: Vec<String>,
+    /// The rows that were read from its inputs. What the executors of a cluster read is not counted.
+    pub rows_read: u64,
+    /// The stored keys that were deleted, or whose history was closed. Without a key, the rows that the table has fewer.
+    pub rows_deleted: u64,
+    /// How a pipe with `incremental = all` brought its output up to date.
+    pub strategy: Option<Strategy>,
+    /// Why the strategy was `full`.
+    pub strategy_reason: Option<String>,
     /// For Kindling's own listeners, if one needs it. It is no part of the API.
     #[doc(hidden)]
     #[serde(skip)]
-    pub outline: Option<crate::outline::Outline>,
+    pub lineage: Option<crate::lineage::PipeLineage>,
 }
 
 /// The outcome of one check.
@@ -75,6 +83,10 @@ pub struct CheckResult {
     /// The pipe it ran in.
     #[serde(skip)]
     pub pipe: Option<String>,
+    /// What follows the counts in the message of a row rule, such as `; dropped`. It is no part of the API.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub consequence: Option<String>,
 }
 
 keywords! {
@@ -95,6 +107,21 @@ keywords! {
 }
 
 keywords! {
+    /// How a pipe with `incremental = all` brought its output up to date.
+    #[non_exhaustive]
+    Strategy, "strategy" {
+        /// The result of the new rows was added.
+        Append = "append",
+        /// The keys or groups that the changes touch were computed again.
+        Keys = "keys",
+        /// The totals of a grouping were updated from the changed rows alone.
+        Deltas = "deltas",
+        /// Everything was computed.
+        Full = "full",
+    }
+}
+
+keywords! {
     /// How a check ended.
     #[derive(Default)]
     #[non_exhaustive]
@@ -108,6 +135,17 @@ keywords! {
         Failed = "failed",
         /// A table that the rule needs does not exist yet.
         Skipped = "skipped",
+    }
+}
+
+impl CheckResult {
+    /// Words the message of a row rule from its counts. It is no part of the API.
+    #[doc(hidden)]
+    pub fn describe_counts(&mut self) {
+        if let Some(consequence) = &self.consequence {
+            let failed = thousands(self.rows_failed);
+            self.message = Some(format!("{failed} of {} failed{consequence}", counted(self.rows_checked, "row")));
+        }
     }
 }
 

@@ -57,38 +57,40 @@ pub enum Origin {
 crate::words::keywords! {
     /// What is known of a record besides its content.
     Meta, "meta" {
-        /// The path of its file.
+        /// The path of the record's file.
         File = "file",
         /// A message's key.
         Key = "key",
-        /// Its topic or stream.
+        /// A message's topic or stream.
         Topic = "topic",
-        /// The number of its partition or shard.
+        /// The number of a message's partition or shard.
         Partition = "partition",
-        /// Its place there.
+        /// A message's offset in its partition, or its sequence number in its shard.
         Offset = "offset",
-        /// When it was sent, or arrived.
+        /// When a message was sent, or when it arrived.
         Timestamp = "timestamp",
-        /// Its headers.
+        /// A message's headers.
         Headers = "headers",
     }
 }
 
 impl Meta {
     /// The types of field that can hold it.
-    pub const fn need(self) -> Need {
+    pub const fn accepted_types(self) -> AcceptedTypes {
         match self {
-            Self::File | Self::Topic => Need { families: &[Family::Text], but: "this needs a `String`" },
-            Self::Key => {
-                Need { families: &[Family::Text, Family::Binary], but: "a key needs a `String` or a `Vec<u8>`" }
-            }
+            Self::File | Self::Topic => AcceptedTypes { families: &[Family::Text], reason: "this needs a `String`" },
+            Self::Key => AcceptedTypes {
+                families: &[Family::Text, Family::Binary],
+                reason: "a key needs a `String` or a `Vec<u8>`",
+            },
             Self::Partition | Self::Offset => {
-                Need { families: &[Family::Number, Family::Text], but: "this needs an `i64` or a `String`" }
+                AcceptedTypes { families: &[Family::Number, Family::Text], reason: "this needs an `i64` or a `String`" }
             }
-            Self::Timestamp => Need { families: &[Family::Timestamp], but: "this needs a `Timestamp`" },
-            Self::Headers => {
-                Need { families: &[Family::List], but: "headers need a `Vec` of records with `key` and `value`" }
-            }
+            Self::Timestamp => AcceptedTypes { families: &[Family::Timestamp], reason: "this needs a `Timestamp`" },
+            Self::Headers => AcceptedTypes {
+                families: &[Family::List],
+                reason: "headers need a `Vec` of records with `key` and `value`",
+            },
         }
     }
 }
@@ -109,17 +111,53 @@ pub trait ColumnType {
 /// The field type of an exact number with `P` digits, `S` of them after the point.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Decimal<const P: u8, const S: u8>;
+pub struct Decimal<const P: u8, const S: u8>(i128);
+
+impl<const P: u8, const S: u8> Decimal<P, S> {
+    /// The number with these digits: 1250 is 12.50 in a `Decimal<P, 2>`.
+    pub const fn from_unscaled(unscaled: i128) -> Self {
+        Self(unscaled)
+    }
+
+    /// Its digits, without the point.
+    pub const fn unscaled(self) -> i128 {
+        self.0
+    }
+}
 
 /// The field type of a calendar day.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Date;
+pub struct Date(i32);
+
+impl Date {
+    /// The day that is `days` after 1 January 1970.
+    pub const fn from_days(days: i32) -> Self {
+        Self(days)
+    }
+
+    /// The days since 1 January 1970.
+    pub const fn days(self) -> i32 {
+        self.0
+    }
+}
 
 /// The field type of an instant, kept in microseconds and in UTC.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Timestamp;
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// The instant that is `micros` microseconds after the start of 1970 in UTC.
+    pub const fn from_micros(micros: i64) -> Self {
+        Self(micros)
+    }
+
+    /// The microseconds since the start of 1970 in UTC.
+    pub const fn micros(self) -> i64 {
+        self.0
+    }
+}
 
 macro_rules! column_types {
     ($($rust:ty => $ty:expr,)*) => {$(
@@ -160,7 +198,7 @@ impl<T: ColumnType> ColumnType for Vec<T> {
     const TYPE: Type = Type::List { item: &T::TYPE, optional: T::OPTIONAL };
 }
 
-/// What a rule or a key needs to know of a column's type.
+/// A column's type without its width or its items, which is all that a rule or a key needs to know.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it all")]
 pub enum Family {
@@ -208,27 +246,31 @@ impl Family {
 
 /// The families of column that a rule or a key accepts, and how to say so.
 #[derive(Debug, Clone, Copy)]
-pub struct Need {
-    /// The families accepted. None at all means any.
+pub struct AcceptedTypes {
+    /// The families that are accepted. An empty list accepts any.
     pub families: &'static [Family],
     /// Completes "`a` holds text, but …".
-    pub but: &'static str,
+    pub reason: &'static str,
 }
 
-impl Need {
+impl AcceptedTypes {
     /// Accepts every column.
-    pub const ANY: Self = Self { families: &[], but: "" };
+    pub const ANY: Self = Self { families: &[], reason: "" };
 
     /// Accepts what can be a key, a partition or a sequence.
     pub const KEY: Self = Self {
         families: &[Family::Bool, Family::Number, Family::Text, Family::Binary, Family::Date, Family::Timestamp],
-        but: "a key must hold single values",
+        reason: "a key must hold single values",
     };
 
     /// Accepts what a watermark can follow.
-    pub const WATERMARK: Self = Self { families: &[Family::Timestamp], but: "a watermark needs timestamps" };
+    pub const WATERMARK: Self = Self { families: &[Family::Timestamp], reason: "a watermark needs timestamps" };
 
-    /// Whether a column of `family` will do.
+    /// Accepts what a `lookback` can be subtracted from.
+    pub const LOOKBACK: Self =
+        Self { families: &[Family::Date, Family::Timestamp], reason: "a `lookback` needs dates or timestamps" };
+
+    /// Whether a column of `family` is accepted.
     pub const fn accepts(self, family: Family) -> bool {
         let mut at = 0;
         while at < self.families.len() {

@@ -69,7 +69,7 @@ payload! {
 }
 
 payload! {
-    /// A pipe at work.
+    /// A pipe that is running.
     PipeEvent {
         /// The run's id.
         run_id: String,

@@ -29,11 +29,11 @@ impl Trigger {
             Self::Every(interval) if interval.is_zero() || interval > Duration::from_secs(365 * 86_400) => {
                 Err("a trigger's interval must be above zero and at most 365 days".into())
             }
-            _ => Ok(self),
+            Self::Every(_) | Self::Once | Self::AvailableNow | Self::Continuous => Ok(self),
         }
     }
 
-    /// Whether a pipe ends by itself under it.
+    /// Whether a pipe with this trigger ends by itself.
     #[doc(hidden)]
     pub fn is_finite(self) -> bool {
         matches!(self, Self::Once | Self::AvailableNow)
@@ -80,14 +80,16 @@ pub struct PipeHealth {
     pub pipe: String,
     /// How it is doing.
     pub state: StreamState,
-    /// The rows, messages, files or versions that it had yet to read at its last look, if its input tells.
+    /// The rows, messages, files or versions that it had yet to read at its last poll, if its input tells.
     pub lag: Option<u64>,
-    /// The rows that it took in each second, over the last ten.
+    /// The rows that it took in each second, over the last ten seconds.
     pub rows_per_second: f64,
     /// The batches that it has committed since the stream began.
     pub batches: u64,
-    /// The rows that those wrote.
+    /// The rows that its committed batches wrote.
     pub rows_written: u64,
+    /// The input rows that it keeps for groups that are still open.
+    pub rows_held: u64,
     /// Its last error, which stays after it has recovered.
     pub last_error: Option<String>,
 }

@@ -4,8 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::id::EntityId;
-use crate::rule::Rule;
-use crate::words::{keywords, thousands};
+use crate::rules::Rule;
+use crate::words::{keywords, quoted, thousands};
 
 /// Rules, and what happens when they fail.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -61,9 +61,9 @@ keywords! {
 /// How many rows may fail.
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Tolerance {
-    /// This many.
+    /// This number of rows.
     Rows(u64),
-    /// This many in each billion judged. A whole number keeps the edge exact.
+    /// This number of rows in each billion judged. A whole number keeps the comparison exact at the limit.
     PerBillion(u64),
 }
 
@@ -93,11 +93,8 @@ impl Validation {
     }
 
     /// The SQL that is evaluated for each row.
-    pub fn sql(&self) -> impl Iterator<Item = &String> {
-        self.rules
-            .iter()
-            .filter_map(|rule| if let Rule::Expect { sql } = rule { Some(sql) } else { None })
-            .chain(&self.when)
+    pub fn sql(&self) -> impl Iterator<Item = &str> {
+        self.rules.iter().filter(|rule| rule.is_row_rule()).filter_map(Rule::sql).chain(self.when.as_deref())
     }
 
     /// The entities that the rules name.
@@ -128,37 +125,38 @@ impl Validation {
                 }
             }
         }
-        let storable = |rule: &Rule| {
-            rule.is_row_rule()
-                && !matches!(rule, Rule::Unique { .. } | Rule::References { .. } | Rule::Predicate { .. })
-        };
         let publishes_failures =
             matches!(action, OnFail::Warn | OnFail::Tag) || (self.max_failed.is_some() && !action.removes_rows());
-        let (key, problem) = if self.sample.is_some_and(|share| !(share > 0.0 && share <= 1.0)) {
-            ("sample", "`sample` is a share of the keys, above 0 and at most 1, such as 0.1")
-        } else if self.sample.is_some() && !self.rules.iter().all(|rule| matches!(rule, Rule::Unique { .. })) {
-            ("sample", "`sample` goes with `unique` alone; give that rule a #[validate] of its own")
+        let refuse = |key, problem: &str| Err((key, problem.to_owned()));
+        if self.sample.is_some_and(|share| !(share > 0.0 && share <= 1.0)) {
+            refuse("sample", "`sample` is a share of the keys, above 0 and at most 1, such as 0.1")
+        } else if self.sample.is_some() && !self.rules.iter().all(|rule| matches!(rule, Rule::Unique(_))) {
+            refuse("sample", "`sample` goes with `unique` alone; give that rule a #[validate] of its own")
         } else if self.at.is_some() && !on_entity {
-            ("at", "`at` judges a whole stored entity; move this rule to the entity")
+            refuse("at", "`at` judges a whole stored entity; move this rule to the entity")
         } else if self.at.is_some() && !matches!(action, OnFail::Fail | OnFail::Warn) {
-            ("on_fail", "a rule with `at` can only report; use `fail` or `warn`")
+            refuse("on_fail", "a rule with `at` can only report; use `fail` or `warn`")
         } else if self.constraint && (!on_entity || self.at.is_some()) {
-            ("constraint", "a constraint binds every write to a table; put it on the entity, without `at`")
-        } else if self.constraint && !self.rules.iter().all(storable) {
-            (
-                "constraint",
-                "only `not_null`, `range`, `one_of`, `matches`, `length` and `expect` can be stored as a constraint",
-            )
+            refuse("constraint", "a constraint binds every write to a table; put it on the entity, without `at`")
+        } else if self.constraint && !self.rules.iter().all(Rule::can_be_constraint) {
+            refuse("constraint", &format!("only {} can be stored as a constraint", constraint_keys()))
         } else if self.constraint && publishes_failures {
-            (
+            refuse(
                 "constraint",
                 "these options publish failing rows, which a constraint forbids; use `drop`, `quarantine`, or `fail` without `max_failed`",
             )
         } else {
-            return Ok(());
-        };
-        Err((key, problem.into()))
+            Ok(())
+        }
     }
+}
+
+/// Lists the rules that can be constraints, with "and" before the last.
+fn constraint_keys() -> String {
+    let signatures = Rule::SIGNATURES.iter().filter(|signature| signature.can_be_constraint);
+    let mut keys: Vec<_> = signatures.map(|signature| signature.key).collect();
+    let last = keys.pop().unwrap_or_default();
+    format!("{} and `{last}`", quoted(keys))
 }
 
 impl Tolerance {
@@ -190,5 +188,69 @@ impl fmt::Display for Tolerance {
             Self::Rows(rows) => f.write_str(&thousands(rows)),
             Self::PerBillion(share) => write!(f, "{}%", share as f64 / 1e7),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::{MinRows, NotNull, Unique};
+
+    fn not_null(column: &str) -> Rule {
+        Rule::NotNull(NotNull { column: column.into() })
+    }
+
+    fn of(rule: Rule) -> Validation {
+        Validation { rules: vec![rule], ..Validation::default() }
+    }
+
+    #[test]
+    fn a_tolerance_is_exact_at_its_limit() {
+        let share: Tolerance = "0.1%".parse().unwrap();
+        assert!(share.allows(1, 1_000));
+        assert!(!share.allows(1, 999));
+        assert!(share.allows(u64::MAX / 1_000, u64::MAX));
+        assert!(Tolerance::Rows(2).allows(2, 2));
+        assert!(!Tolerance::Rows(2).allows(3, 1_000));
+    }
+
+    #[test]
+    fn a_tolerance_is_a_count_or_a_percentage() {
+        let shown = |text: &str| text.parse::<Tolerance>().ok().map(|tolerance| tolerance.to_string());
+        assert_eq!(shown("1000").as_deref(), Some("1,000"));
+        assert_eq!(shown("2.5 %").as_deref(), Some("2.5%"));
+        for wrong in ["150%", "-1", "0.5", "NaN%", "many"] {
+            assert_eq!(shown(wrong), None, "{wrong}");
+        }
+    }
+
+    #[test]
+    fn a_name_that_several_rules_share_is_a_prefix() {
+        let mut validation = Validation { name: Some("keys".into()), ..of(not_null("a")) };
+        assert_eq!(validation.check_name(&not_null("a")), "keys");
+        validation.rules.push(not_null("b"));
+        assert_eq!(validation.check_name(&not_null("b")), "keys: not_null(b)");
+    }
+
+    #[test]
+    fn an_option_that_does_not_suit_is_named() {
+        let key = |validation: Validation| validation.check(true).err().map(|(key, _)| key);
+        let min_rows = of(Rule::MinRows(MinRows { rows: 1 }));
+        assert_eq!(key(Validation { on_fail: OnFail::Drop, ..min_rows }), Some("on_fail"));
+        assert_eq!(key(Validation { sample: Some(0.5), ..of(not_null("a")) }), Some("sample"));
+        assert_eq!(
+            key(Validation { constraint: true, on_fail: OnFail::Warn, ..of(not_null("a")) }),
+            Some("constraint")
+        );
+        assert_eq!(key(Validation { constraint: true, ..of(not_null("a")) }), None);
+    }
+
+    #[test]
+    fn the_rules_that_can_be_constraints_are_listed() {
+        let unique = Validation { constraint: true, ..of(Rule::Unique(Unique { columns: vec!["a".into()] })) };
+        assert_eq!(
+            unique.check(true).unwrap_err().1,
+            "only `not_null`, `range`, `one_of`, `matches`, `length` and `expect` can be stored as a constraint"
+        );
     }
 }

@@ -56,16 +56,18 @@ pub(crate) use keywords;
 /// Says that `name` is no known `what`, and offers the nearest name or else all of them.
 pub fn unknown(what: &str, name: &str, known: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     let known: Vec<String> = known.into_iter().map(|k| k.as_ref().to_owned()).collect();
-    let nearest = known
-        .iter()
-        .map(|k| (strsim::osa_distance(&k.to_lowercase(), &name.to_lowercase()), k))
-        .min()
-        .filter(|(distance, _)| *distance <= name.len().div_ceil(4));
-    match nearest {
-        Some((_, nearest)) => format!("unknown {what} `{name}`; did you mean `{nearest}`?"),
+    match nearest(name, &known) {
+        Some(nearest) => format!("unknown {what} `{name}`; did you mean `{nearest}`?"),
         None if known.is_empty() => format!("unknown {what} `{name}`; there are none"),
         None => format!("unknown {what} `{name}`; choose from {}", quoted(&known)),
     }
+}
+
+/// The one of `known` that `name` is most likely a typo of, if any is near enough.
+pub fn nearest<'a>(name: &str, known: &'a [impl AsRef<str>]) -> Option<&'a str> {
+    let distance = |other: &str| strsim::osa_distance(&other.to_lowercase(), &name.to_lowercase());
+    let (distance, nearest) = known.iter().map(|other| (distance(other.as_ref()), other.as_ref())).min()?;
+    (distance <= name.len().div_ceil(4)).then_some(nearest)
 }
 
 /// Lists names in backticks, with commas between them.
@@ -106,12 +108,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// `text` with escapes for control characters, and for those that turn the writing around.
+/// `text` with escapes for control characters and for Unicode's bidirectional overrides.
 pub fn printable(text: &str, keep_lines: bool) -> String {
     let mut plain = String::with_capacity(text.len());
     for c in text.chars() {
-        let is_obeyed = c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if is_obeyed && !(keep_lines && c == '\n') { plain.extend(c.escape_default()) } else { plain.push(c) }
+        let needs_escape = c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if needs_escape && !(keep_lines && c == '\n') { plain.extend(c.escape_default()) } else { plain.push(c) }
     }
     plain
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::time::Duration;
 
-use kindling_core::rule::Literal;
+use kindling_core::rules::Literal;
 use kindling_core::words;
 use proc_macro2::{Span, TokenStream};
 use quote::ToTokens;
@@ -24,10 +24,11 @@ pub struct Name {
 /// One argument. A bare word and a positional value both have only a `head`.
 pub struct Arg {
     pub head: Value,
-    pub tail: Tail,
+    pub body: ArgBody,
 }
 
-pub enum Tail {
+/// What follows an argument's head.
+pub enum ArgBody {
     None,
     Value(Value),
     Args(Vec<Arg>),
@@ -65,25 +66,25 @@ pub fn keyed(args: &[Arg]) -> Result<Vec<(String, &Arg)>> {
 impl Parse for Arg {
     fn parse(input: ParseStream) -> Result<Self> {
         let head: Value = input.parse()?;
-        let tail = if input.peek(Token![=]) {
+        let body = if input.peek(Token![=]) {
             let equals: Token![=] = input.parse()?;
             if input.is_empty() || input.peek(Token![,]) {
                 return Err(Error::new(equals.span(), "a value must follow `=`"));
             }
             let takes_expr = head.name().is_ok_and(|key| key.text == "source" || key.text == "sink");
             if takes_expr && !input.peek(Lit) && !input.peek(token::Bracket) {
-                Tail::Expr(input.parse()?)
+                ArgBody::Expr(input.parse()?)
             } else {
-                Tail::Value(input.parse()?)
+                ArgBody::Value(input.parse()?)
             }
         } else if input.peek(token::Paren) {
             let content;
             syn::parenthesized!(content in input);
-            Tail::Args(comma_separated(&content)?)
+            ArgBody::Args(comma_separated(&content)?)
         } else {
-            Tail::None
+            ArgBody::None
         };
-        Ok(Self { head, tail })
+        Ok(Self { head, body })
     }
 }
 
@@ -115,61 +116,72 @@ impl Parse for Value {
 
 impl Arg {
     pub fn key(&self) -> Result<String> {
-        match &self.head {
-            Value::Path(_) => Ok(self.head.name()?.text),
-            _ => Err(self.error("expected a key here, such as `name = …`")),
-        }
+        let Value::Path(_) = &self.head else { return Err(self.error("expected a key here, such as `name = …`")) };
+        Ok(self.head.name()?.text)
+    }
+
+    /// Whether nothing follows the head, as in a bare word or a positional value.
+    pub fn is_bare(&self) -> bool {
+        matches!(self.body, ArgBody::None)
     }
 
     pub fn error(&self, message: impl std::fmt::Display) -> Error {
         self.head.error(message)
     }
 
-    pub fn unknown<'a>(&self, what: &str, known: impl IntoIterator<Item = &'a &'a str>) -> Error {
+    pub fn unknown(&self, what: &str, known: impl IntoIterator<Item = impl AsRef<str>>) -> Error {
         self.error(words::unknown(what, &self.key().unwrap_or_default(), known))
     }
 
     /// The Rust expression of `source = …` or `sink = …`.
     pub fn expr(&self) -> Result<&syn::Expr> {
-        match &self.tail {
-            Tail::Expr(expr) => Ok(expr),
-            _ => Err(self.error(format!("write `{} = …` with a Rust value that implements the trait", self.key()?))),
+        match &self.body {
+            ArgBody::Expr(expr) => Ok(expr),
+            ArgBody::None | ArgBody::Value(_) | ArgBody::Args(_) => {
+                Err(self.error(format!("write `{} = …` with a Rust value that implements the trait", self.key()?)))
+            }
         }
     }
 
     /// The value of `key = value`.
     pub fn value(&self) -> Result<&Value> {
-        match &self.tail {
-            Tail::Value(value) => Ok(value),
-            _ => Err(self.error(format!("write `{} = …`", self.key()?))),
+        match &self.body {
+            ArgBody::Value(value) => Ok(value),
+            ArgBody::None | ArgBody::Args(_) | ArgBody::Expr(_) => {
+                Err(self.error(format!("write `{} = …`", self.key()?)))
+            }
         }
     }
 
     /// The arguments of `key(…)`. A bare `key` has none.
     pub fn args(&self) -> Result<&[Arg]> {
-        match &self.tail {
-            Tail::Args(args) => Ok(args),
-            Tail::None => Ok(&[]),
-            _ => Err(self.error(format!("write `{}(…)`", self.key()?))),
+        match &self.body {
+            ArgBody::Args(args) => Ok(args),
+            ArgBody::None => Ok(&[]),
+            ArgBody::Value(_) | ArgBody::Expr(_) => Err(self.error(format!("write `{}(…)`", self.key()?))),
         }
     }
 
     /// A switch: `key`, `key = true` or `key = false`.
     pub fn flag(&self) -> Result<bool> {
-        match &self.tail {
-            Tail::None => Ok(true),
-            Tail::Value(Value::Literal(Literal::Bool(value), _)) => Ok(*value),
-            _ => Err(self.error(format!("write `{0}` alone, or `{0} = false`", self.key()?))),
+        match &self.body {
+            ArgBody::None => Ok(true),
+            ArgBody::Value(Value::Literal(Literal::Bool(value), _)) => Ok(*value),
+            ArgBody::Value(_) | ArgBody::Args(_) | ArgBody::Expr(_) => {
+                Err(self.error(format!("write `{0}` alone, or `{0} = false`", self.key()?)))
+            }
         }
     }
 
     /// The columns of `key = a`, `key = [a, b]` or `key(a, b)`.
     pub fn columns(&self) -> Result<Vec<Name>> {
-        let values: Vec<&Value> = match &self.tail {
-            Tail::Args(args) if args.iter().all(|arg| matches!(arg.tail, Tail::None)) => {
+        let values: Vec<&Value> = match &self.body {
+            ArgBody::Args(args) if args.iter().all(Arg::is_bare) => {
                 args.iter().flat_map(|arg| arg.head.items()).collect()
             }
-            _ => self.value()?.items().iter().collect(),
+            ArgBody::None | ArgBody::Value(_) | ArgBody::Args(_) | ArgBody::Expr(_) => {
+                self.value()?.items().iter().collect()
+            }
         };
         let mut names: Vec<Name> = Vec::new();
         for value in values {
@@ -189,7 +201,8 @@ impl Arg {
     pub fn pairs(&self, check: fn(&str, &str) -> std::result::Result<(), String>) -> Result<BTreeMap<String, String>> {
         let mut pairs = BTreeMap::new();
         for arg in self.args()? {
-            let (key, value) = (arg.head.name()?.text, arg.value()?.literal()?.to_string());
+            let key = arg.head.name()?.text;
+            let value = arg.value()?.literal()?.to_string();
             check(&key, &value).map_err(|problem| arg.error(problem))?;
             if pairs.insert(key.clone(), value).is_some() {
                 return Err(arg.error(format!("`{key}` is given twice; remove one")));
@@ -215,7 +228,7 @@ impl Value {
     pub fn items(&self) -> &[Value] {
         match self {
             Self::List(items, _) => items,
-            one => std::slice::from_ref(one),
+            Self::Path(_) | Self::Literal(..) => std::slice::from_ref(self),
         }
     }
 
@@ -225,7 +238,7 @@ impl Value {
             Self::Literal(Literal::Text(text), _) => Some(text.clone()),
             Self::Path(path) => path.get_ident().map(|ident| ident.unraw().to_string()),
             Self::List(items, _) if items.len() == 1 => return items[0].name(),
-            _ => None,
+            Self::Literal(..) | Self::List(..) => None,
         };
         let text = text.ok_or_else(|| self.error("expected one name here"))?;
         Ok(Name { text, span: self.span() })
@@ -234,21 +247,21 @@ impl Value {
     pub fn path(&self) -> Result<&Path> {
         match self {
             Self::Path(path) => Ok(path),
-            _ => Err(self.error("name the struct or function itself, without quotes")),
+            Self::Literal(..) | Self::List(..) => Err(self.error("name the struct or function itself, without quotes")),
         }
     }
 
     pub fn literal(&self) -> Result<&Literal> {
         match self {
             Self::Literal(literal, _) => Ok(literal),
-            _ => Err(self.error("expected a number, or text in double quotes")),
+            Self::Path(_) | Self::List(..) => Err(self.error("expected a number, or text in double quotes")),
         }
     }
 
     pub fn text(&self) -> Result<String> {
         match self {
             Self::Literal(Literal::Text(text), _) => Ok(text.clone()),
-            _ => Err(self.error("expected text in double quotes")),
+            Self::Path(_) | Self::Literal(..) | Self::List(..) => Err(self.error("expected text in double quotes")),
         }
     }
 
@@ -256,7 +269,7 @@ impl Value {
     pub fn number<T: FromStr>(&self, what: &str) -> Result<T> {
         let number = match self {
             Self::Literal(Literal::Number(digits), _) => digits.parse().ok(),
-            _ => None,
+            Self::Path(_) | Self::Literal(..) | Self::List(..) => None,
         };
         number.ok_or_else(|| self.error(format!("expected {what}")))
     }

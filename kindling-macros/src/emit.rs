@@ -8,17 +8,17 @@ use std::time::Duration;
 
 use kindling_core::entity::{OnDrift, SinkKind};
 use kindling_core::id::struct_name;
-use kindling_core::pipe::{Builtin, OnChange, Target, Write};
-use kindling_core::rule::{Bound, Literal};
-use kindling_core::schema::{Family, Meta, Need};
+use kindling_core::pipe::{Builtin, DeleteMissing, Incrementality, OnChange, Target};
+use kindling_core::schema::{AcceptedTypes, Family, Meta};
 use kindling_core::source::{Format, OnMalformed};
 use kindling_core::stream::Trigger;
 use kindling_core::validation::{At, OnFail, Tolerance};
+use kindling_core::write::Write;
 use proc_macro2::{Span, TokenStream};
-use quote::{format_ident, quote, quote_spanned};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::{Error, Ident, Path, Result};
 
-use crate::args::Name;
+use crate::args::{self, Name};
 
 /// A value that can write the expression for itself.
 pub trait Emit {
@@ -61,7 +61,7 @@ macro_rules! emit_variants {
         }
     )*};
 }
-emit_variants!(At, Family, Format, Meta, OnChange, OnDrift, OnFail, OnMalformed, SinkKind, Write);
+emit_variants!(At, Family, Format, Incrementality, Meta, OnChange, OnDrift, OnFail, OnMalformed, SinkKind, Write);
 
 impl<T: Emit> Emit for &T {
     fn emit(&self) -> TokenStream {
@@ -83,7 +83,8 @@ impl Emit for Name {
 
 impl Emit for Duration {
     fn emit(&self) -> TokenStream {
-        let (seconds, nanos) = (self.as_secs(), self.subsec_nanos());
+        let seconds = self.as_secs();
+        let nanos = self.subsec_nanos();
         quote!(::core::time::Duration::new(#seconds, #nanos))
     }
 }
@@ -106,7 +107,8 @@ impl<T: Emit> Emit for Vec<T> {
 
 impl<A: Emit, B: Emit> Emit for (A, B) {
     fn emit(&self) -> TokenStream {
-        let (a, b) = (self.0.emit(), self.1.emit());
+        let a = self.0.emit();
+        let b = self.1.emit();
         quote!((#a, #b))
     }
 }
@@ -115,23 +117,6 @@ impl Emit for BTreeMap<String, String> {
     fn emit(&self) -> TokenStream {
         let pairs = self.iter().map(|pair| pair.emit());
         quote!(::std::collections::BTreeMap::from([#(#pairs),*]))
-    }
-}
-
-impl Emit for Literal {
-    fn emit(&self) -> TokenStream {
-        match self {
-            Self::Bool(value) => quote!(__k::Literal::Bool(#value)),
-            Self::Number(digits) => quote!(__k::Literal::Number(__k::String::from(#digits))),
-            Self::Text(text) => quote!(__k::Literal::Text(__k::String::from(#text))),
-        }
-    }
-}
-
-impl Emit for Bound {
-    fn emit(&self) -> TokenStream {
-        let fields = fields!(self.{value, strict});
-        quote!(__k::Bound { #fields })
     }
 }
 
@@ -144,14 +129,24 @@ impl Emit for Tolerance {
     }
 }
 
+impl Emit for DeleteMissing {
+    fn emit(&self) -> TokenStream {
+        let max = self.max.emit();
+        quote!(__k::DeleteMissing { max: #max })
+    }
+}
+
 impl Emit for Trigger {
     fn emit(&self) -> TokenStream {
-        let (variant, interval) = match self {
-            Self::Every(interval) => ("Every".into(), Some(interval.emit())),
-            other => (format!("{other:?}"), None),
+        let variant = match self {
+            Self::Every(interval) => {
+                let interval = interval.emit();
+                quote!(Every(#interval))
+            }
+            // `Trigger` is non-exhaustive, so its variants cannot be listed outside its crate.
+            unit => format_ident!("{}", format!("{unit:?}")).into_token_stream(),
         };
-        let (variant, interval) = (format_ident!("{variant}"), interval.map(|interval| quote!((#interval))));
-        quote!(__k::Trigger::#variant #interval)
+        quote!(__k::Trigger::#variant)
     }
 }
 
@@ -164,10 +159,11 @@ impl Emit for Target {
     }
 }
 
-impl Emit for Need {
+impl Emit for AcceptedTypes {
     fn emit(&self) -> TokenStream {
-        let (families, but) = (self.families.iter().map(Family::emit), self.but);
-        quote!(__k::Need { families: &[#(#families),*], but: #but })
+        let families = self.families.iter().map(Family::emit);
+        let reason = self.reason;
+        quote!(__k::AcceptedTypes { families: &[#(#families),*], reason: #reason })
     }
 }
 
@@ -223,35 +219,40 @@ impl EntityRef {
         Ok(Self::from_path(&ident.into()))
     }
 
-    /// Its constant description.
-    pub fn shape(&self) -> TokenStream {
-        let path = &self.path;
-        quote_spanned!(self.span=> &<#path as __k::Declared>::SHAPE)
+    /// Whether both are written alike.
+    pub fn is(&self, other: &Self) -> bool {
+        args::path_text(&self.path) == args::path_text(&other.path)
     }
 
-    /// Registers it, and gives its id.
+    /// The expression for its `EntityDescriptor`.
+    pub fn descriptor(&self) -> TokenStream {
+        let path = &self.path;
+        quote_spanned!(self.span=> &<#path as __k::Declared>::DESCRIPTOR)
+    }
+
+    /// The expression that registers it and gives its id.
     pub fn id(&self) -> TokenStream {
-        let (path, registry) = (&self.path, registry());
+        let path = &self.path;
+        let registry = registry();
         quote_spanned!(self.span=> <#path as __k::Declared>::register(#registry))
     }
 
-    /// How far it is from the sources. Naming this demands a producer, and a cycle of pipes
-    /// becomes a cycle of constants.
-    pub fn depth(&self) -> TokenStream {
+    /// The expression for its `NodeRef`. It compiles only if the entity has a producer.
+    pub fn node(&self) -> TokenStream {
         let path = &self.path;
         quote_spanned!(self.span=> {
             type __Read = #path;
-            <<#path as __k::Declared>::By as __k::OnePipeProduces<__Read>>::DEPTH
+            <<#path as __k::Declared>::By as __k::OnePipeProduces<__Read>>::NODE
         })
     }
 
-    /// Says that a pipe produces it, at `depth`.
-    pub fn produced(&self, depth: TokenStream) -> TokenStream {
+    /// The `impl` which says that a pipe produces it, with the `NodeRef` `node`.
+    pub fn produced(&self, node: TokenStream) -> TokenStream {
         let path = &self.path;
         quote_spanned! {self.span=>
             type __Written = #path;
             impl __k::OnePipeProduces<__Written> for __k::Piped {
-                const DEPTH: usize = #depth;
+                const NODE: __k::wiring::NodeRef = #node;
             }
         }
     }
@@ -272,10 +273,24 @@ pub fn assert(span: Span, call: TokenStream) -> TokenStream {
     }
 }
 
-/// Fails the build unless `entity` has `column`, with a type that `need` accepts.
-pub fn assert_column(entity: &EntityRef, column: &Name, need: Need) -> TokenStream {
-    let (shape, name, need) = (entity.shape(), &column.text, need.emit());
-    assert(column.span, quote!(column(#shape, #name, #need)))
+/// Fails the build unless `entity` has `column`, with one of the `accepted` types.
+pub fn assert_column(entity: &EntityRef, column: &Name, accepted: AcceptedTypes) -> TokenStream {
+    let descriptor = entity.descriptor();
+    let name = &column.text;
+    let accepted = accepted.emit();
+    assert(column.span, quote!(column(#descriptor, #name, #accepted)))
+}
+
+/// Fails the build unless `column` is among the inferred ones of the `ColumnList` `columns`, if there is one.
+pub fn assert_inferred(columns: Option<TokenStream>, column: &Name) -> Option<TokenStream> {
+    let name = &column.text;
+    columns.map(|columns| assert(column.span, quote!(inferred_column(#columns, #name))))
+}
+
+/// The expression for a list of `Requirement`s. Each is a column, and what completes "which … of the entity".
+pub fn requirements(required: &[(String, String)]) -> TokenStream {
+    let required = required.iter().map(|(column, why)| quote!(__k::wiring::Requirement(#column, #why)));
+    quote!(&[#(#required),*])
 }
 
 /// Wraps generated items so that they add no name to the user's module.
@@ -297,7 +312,7 @@ pub fn submit(body: TokenStream) -> TokenStream {
             #body
         }
         __k::inventory::submit! {
-            __k::Registration { module: ::core::module_path!(), register: __register }
+            __k::Registration { module: ::core::module_path!(), file: ::core::file!(), register: __register }
         }
     }
 }

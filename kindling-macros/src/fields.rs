@@ -1,13 +1,13 @@
 //! The fields of an entity or a record.
 
+use kindling_core::checks;
 use kindling_core::schema::Meta;
 use kindling_core::source::Format;
-use kindling_core::words::quoted;
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
+use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Data, DeriveInput, Error, Field, Fields, Generics, Result};
+use syn::{Data, DeriveInput, Error, Field, Fields, Generics, Ident, Result};
 
 use crate::args::{self, Arg, Name};
 use crate::emit::{self, Emit};
@@ -35,7 +35,9 @@ pub fn columns(fields: &Fields, generics: &Generics, place: Place) -> Result<Col
     if let Fields::Unnamed(fields) = fields {
         return Err(Error::new_spanned(fields, "columns need names; write `{ name: Type }`"));
     }
-    let (mut list, mut asserts, mut metas) = (Vec::new(), TokenStream::new(), Vec::new());
+    let mut list = Vec::new();
+    let mut asserts = TokenStream::new();
+    let mut metas = Vec::new();
     for field in fields {
         let name = field.ident.as_ref().map(|ident| ident.unraw().to_string()).unwrap_or_default();
         let (origin, meta) = origin(field, &name, place)?;
@@ -53,34 +55,28 @@ fn origin(field: &Field, name: &str, place: Place) -> Result<(TokenStream, Optio
     for attribute in field.attrs.iter().filter(|attribute| attribute.path().is_ident("column")) {
         given.extend(args::parse(attribute.meta.require_list()?.tokens.clone())?);
     }
-    let arg = match given.as_slice() {
-        [] => return Ok((quote!(__k::Origin::Named(#name)), None)),
-        [arg] if place == Place::Written => {
-            return Err(arg.error("#[column] says where a source finds a field, and this entity is no source; rename the column in its pipe"));
-        }
-        [arg] => arg,
-        [_, second, ..] => return Err(second.error("a field takes either `name` or `meta`, once")),
-    };
+    let Some(arg) = given.first() else { return Ok((quote!(__k::Origin::Named(#name)), None)) };
+    checks::one_origin(given.len()).map_err(|problem| given.get(1).unwrap_or(arg).error(problem))?;
+    checks::column_origin(place != Place::Written).map_err(|problem| arg.error(problem))?;
     match arg.key()?.as_str() {
         "name" => {
             let name = arg.value()?.text()?;
             Ok((quote!(__k::Origin::Named(#name)), None))
         }
         "meta" => {
-            let known = if let Place::Source(format) = place { format.metas() } else { &[] };
-            match arg.value()?.word::<Meta>()? {
-                _ if known.is_empty() => Err(arg.error("`meta` is for the fields of a source of files or messages")),
-                meta if !known.contains(&meta) => {
-                    Err(arg.value()?.error(format!("this source has only {}", quoted(known))))
-                }
-                Meta::File => Ok((quote!(__k::Origin::File), Some(Meta::File))),
-                meta => {
-                    let part = meta.emit();
-                    Ok((quote!(__k::Origin::Message(#part)), Some(meta)))
-                }
-            }
+            let value = arg.value()?;
+            let meta: Meta = value.word()?;
+            let format = match place {
+                Place::Source(format) => Some(format),
+                Place::Record | Place::Written => None,
+            };
+            let at_fault = if format.is_some_and(|format| !format.metas().is_empty()) { value } else { &arg.head };
+            checks::column_meta(name, meta, format).map_err(|problem| at_fault.error(problem))?;
+            let part = meta.emit();
+            let origin = if meta == Meta::File { quote!(File) } else { quote!(Message(#part)) };
+            Ok((quote!(__k::Origin::#origin), Some(meta)))
         }
-        _ => Err(arg.unknown("key", &["name", "meta"])),
+        _ => Err(arg.unknown("key", ["name", "meta"])),
     }
 }
 
@@ -111,8 +107,10 @@ pub fn record(input: DeriveInput) -> TokenStream {
     let (list, rest) = match columns {
         Ok((Columns { list, asserts, .. }, fields)) => {
             // Nothing else reads the fields, and a derive cannot silence that lint on its item.
-            let fields = fields.iter().map(|field| &field.ident);
-            (list, quote!(#asserts #[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#fields,)*); }))
+            let names = fields.iter().map(|field| &field.ident);
+            let read = quote!(#[allow(dead_code)] fn __read(record: &#ident) { let _ = (#(&record.#names,)*); });
+            let as_value = record_as_value(ident, fields);
+            (list, quote!(#asserts #read #as_value))
         }
         Err(error) => (quote!(&[]), error.into_compile_error()),
     };
@@ -123,4 +121,43 @@ pub fn record(input: DeriveInput) -> TokenStream {
         }
         #rest
     })
+}
+
+/// Lets a `#[function]` take and return the record. The bounds are judged only where one does.
+fn record_as_value(record: &Ident, fields: &Fields) -> TokenStream {
+    let names: Vec<_> = fields.iter().map(|field| &field.ident).collect();
+    let types: Vec<_> = fields.iter().map(|field| &field.ty).collect();
+    let positions = 0..fields.len();
+    let locals: Vec<_> = positions.clone().map(|at| format_ident!("__field_{at}")).collect();
+    quote! {
+        impl<'a> __k::FunctionArgument<'a> for #record where #(#types: __k::FunctionArgument<'a>,)* {
+            const TYPE: __k::Type = <Self as __k::ColumnType>::TYPE;
+
+            fn reader(__values: &'a dyn __k::Array) -> impl Fn(usize) -> ::core::option::Option<Self> {
+                #(let #locals = <#types as __k::FunctionArgument<'a>>::reader(__k::record_field(__values, #positions));)*
+                move |__row| {
+                    __values.is_valid(__row).then_some(())?;
+                    ::core::option::Option::Some(Self { #(#names: #locals(__row)?,)* })
+                }
+            }
+        }
+
+        impl __k::FunctionResult for #record where #(for<'a> #types: __k::FunctionResult,)* {
+            const TYPE: __k::Type = <Self as __k::ColumnType>::TYPE;
+
+            fn column(__records: impl Iterator<Item = ::core::option::Option<Self>>) -> ::kindling::Result<__k::ArrayRef> {
+                let mut __is_valid = ::std::vec::Vec::new();
+                #(let mut #locals = ::std::vec::Vec::new();)*
+                for __record in __records {
+                    __is_valid.push(__record.is_some());
+                    match __record {
+                        ::core::option::Option::Some(__record) => { #(#locals.push(::core::option::Option::Some(__record.#names));)* }
+                        ::core::option::Option::None => { #(#locals.push(::core::option::Option::None);)* }
+                    }
+                }
+                let __fields = ::std::vec![#(<#types as __k::FunctionResult>::column(#locals.into_iter())?),*];
+                __k::record_column(<Self as __k::ColumnType>::TYPE, __fields, __is_valid)
+            }
+        }
+    }
 }

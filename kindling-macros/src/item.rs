@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, Error, Item, Meta, Result};
 
 use crate::args::{self, Arg};
-use crate::{entity, pipe, transform};
+use crate::{entity, interceptors, pipe, transform};
 
 const NAMES: [&str; 6] = ["entity", "pipe", "transform", "validate", "pre_transform", "post_transform"];
 
@@ -45,9 +45,9 @@ pub fn expand(name: &'static str, args: TokenStream, tokens: TokenStream) -> Tok
         Item::Fn(mut item) => {
             let (attrs, imports) = gather(first, &mut item.attrs);
             let generated = if attrs.iter().all(|attr| attr.name.ends_with("_transform")) {
-                transform::expand_standalone(&attrs, &item).unwrap_or_else(Error::into_compile_error)
+                interceptors::expand_standalone(&attrs, &item).unwrap_or_else(Error::into_compile_error)
             } else if attrs.iter().any(|attr| attr.name == "transform") {
-                crate::function::expand(&attrs, &item).unwrap_or_else(Error::into_compile_error)
+                transform::expand(&attrs, &item).unwrap_or_else(Error::into_compile_error)
             } else {
                 pipe::expand(&attrs, &item)
             };
@@ -90,9 +90,9 @@ fn gather(first: Attr, attributes: &mut Vec<Attribute>) -> (Vec<Attr>, TokenStre
 
 /// The one attribute that says what the item is. Of the others, only `companions` may be there.
 pub fn main_attr<'a>(attrs: &'a [Attr], name: &str, companions: &[&str], example: &str) -> Result<&'a Attr> {
-    if let Some(stray) = attrs.iter().find(|attr| attr.name != name && !companions.contains(&attr.name)) {
-        let place = if stray.name == "entity" { "a struct" } else { "a function" };
-        return Err(stray.error(format!("#[{}] goes on {place}", stray.name)));
+    if let Some(misplaced) = attrs.iter().find(|attr| attr.name != name && !companions.contains(&attr.name)) {
+        let place = if misplaced.name == "entity" { "a struct" } else { "a function" };
+        return Err(misplaced.error(format!("#[{}] goes on {place}", misplaced.name)));
     }
     let mut found = attrs.iter().filter(|attr| attr.name == name);
     match (found.next(), found.next()) {

@@ -4,20 +4,21 @@
 //! `inventory` with constants through which the compiler checks the wiring.
 //!
 //! Invariants: nothing here depends on the runtime; one mistake gives one error, on the
-//! guilty token; and the user's item is emitted even then, so that the IDE still sees it.
+//! token that is wrong; and the user's item is emitted even then, so that the IDE still sees it.
 
 mod args;
 mod emit;
 mod entity;
 mod fields;
 mod function;
+mod interceptors;
 mod item;
 mod pipe;
+mod pipe_node;
 mod rules;
 mod signature;
 mod source;
-mod sql_macro;
-mod sql_text;
+mod sql;
 mod transform;
 mod validate;
 
@@ -68,5 +69,17 @@ pub fn record(item: TokenStream) -> TokenStream {
 #[doc = include_str!("../docs/sql.md")]
 #[proc_macro]
 pub fn sql(input: TokenStream) -> TokenStream {
-    sql_macro::expand(input.into()).unwrap_or_else(syn::Error::into_compile_error).into()
+    sql::expand("sql", input.into()).into()
+}
+
+#[doc = include_str!("../docs/query.md")]
+#[proc_macro]
+pub fn query(input: TokenStream) -> TokenStream {
+    sql::expand("query", input.into()).into()
+}
+
+#[doc = include_str!("../docs/function.md")]
+#[proc_macro_attribute]
+pub fn function(args: TokenStream, item: TokenStream) -> TokenStream {
+    function::expand(args.into(), item.into()).into()
 }

@@ -11,7 +11,7 @@ use crate::emit::EntityRef;
 
 /// A parameter that reads an entity.
 pub struct Input {
-    /// Without the underscores that mark it as unused.
+    /// The parameter's name, without the underscores that mark it as unused.
     pub name: Name,
     pub entity: EntityRef,
     pub optional: bool,
@@ -28,7 +28,8 @@ pub fn parse(signature: &Signature) -> Result<(Vec<Input>, TokenStream)> {
         return Err(Error::new(signature.ident.span(), "a pipe returns its rows; add `-> Result<DataFrame>`"));
     };
     let cx = Ident::new("__cx", Span::call_site());
-    let (mut inputs, mut arguments) = (Vec::<Input>::new(), Vec::new());
+    let mut inputs = Vec::<Input>::new();
+    let mut arguments = Vec::new();
     for parameter in &signature.inputs {
         let FnArg::Typed(parameter) = parameter else {
             return Err(Error::new_spanned(parameter, "a pipe is a free function; remove `self`"));

@@ -5,46 +5,58 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::Result;
 
-use crate::args::{self, Arg, Tail};
+use crate::args::{self, Arg, ArgBody};
 use crate::emit::{self, Emit};
 
-/// A source, with the keys that it was made from. The runtime makes it again from those.
-pub struct Declared {
+/// A source, with the keys that it was made from. The registry makes it again from those keys.
+pub struct ParsedSource {
     pub source: Source,
     given: Vec<(String, Vec<String>)>,
 }
 
-impl Declared {
+impl ParsedSource {
     pub fn parse(arg: &Arg) -> Result<Self> {
         let format: Format = arg.head.word()?;
-        let mut declared = Self { source: Source::new(format), given: Vec::new() };
-        match (&arg.tail, format.place()) {
-            _ if format == Format::Custom => {}
-            (Tail::Value(_), Some(place)) => declared.set(place, arg)?,
-            _ => args::keyed(arg.args()?)?.into_iter().try_for_each(|(key, option)| declared.set(&key, option))?,
+        let mut parsed = Self { source: Source::new(format), given: Vec::new() };
+        if let (ArgBody::Value(_), Some(place)) = (&arg.body, format.place()) {
+            parsed.set(place, arg)?;
+        } else if format != Format::Custom {
+            args::keyed(arg.args()?)?.into_iter().try_for_each(|(key, option)| parsed.set(&key, option))?;
         }
-        let keys: Vec<_> = declared.given.iter().map(|(key, _)| key.as_str()).collect();
-        declared.source.check(&keys).map_err(|problem| arg.error(problem))?;
-        Ok(declared)
+        let keys: Vec<_> = parsed.given.iter().map(|(key, _)| key.as_str()).collect();
+        parsed.source.check(&keys).map_err(|problem| arg.error(problem))?;
+        Ok(parsed)
     }
 
     pub fn set(&mut self, key: &str, option: &Arg) -> Result<()> {
-        let values = match (key, &option.tail) {
-            ("options", _) => option.pairs(|_, _| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
-            ("changes", _) => vec![option.flag()?.to_string()],
-            ("start" | "format" | "on_data_loss", Tail::Value(word)) if word.name().is_ok() => vec![word.name()?.text],
+        let values = match key {
+            "options" => option.pairs(|_, _| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
+            "changes" | "skip_change_commits" => vec![option.flag()?.to_string()],
+            "start" | "end" if matches!(option.body, ArgBody::Args(_)) => {
+                option.pairs(|_, _| Ok(()))?.iter().map(|(partition, offset)| format!("{partition}={offset}")).collect()
+            }
+            "start" | "format" | "on_data_loss" | "envelope" | "tombstones" if option.value()?.name().is_ok() => {
+                vec![option.value()?.name()?.text]
+            }
             _ => option.value()?.items().iter().map(|item| Ok(item.literal()?.to_string())).collect::<Result<_>>()?,
         };
         let is_known = self.source.format.keys().contains(&key);
-        let guilty = option.value().ok().filter(|_| is_known).unwrap_or(&option.head);
-        self.source.set(key, &values).map_err(|problem| guilty.error(problem))?;
+        let at_fault = option.value().ok().filter(|_| is_known).unwrap_or(&option.head);
+        self.source.set(key, &values).map_err(|problem| at_fault.error(problem))?;
         self.given.push((key.to_owned(), values));
         Ok(())
     }
 
+    /// Whether its rows have columns that start with `_` and need no declaration.
+    pub fn adds_hidden(&self) -> bool {
+        self.source.fetch_options.changes || self.source.fetch_options.tells_deletes()
+    }
+
     pub fn emit(&self, on_malformed: OnMalformed) -> TokenStream {
-        let (registry, format) = (emit::registry(), self.source.format.emit());
-        let (on_malformed, given) = (on_malformed.emit(), self.given.emit());
+        let registry = emit::registry();
+        let format = self.source.format.emit();
+        let on_malformed = on_malformed.emit();
+        let given = self.given.emit();
         quote!(#registry.source(#format, #on_malformed, #given))
     }
 }

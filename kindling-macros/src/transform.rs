@@ -1,140 +1,29 @@
-//! `#[pre_transform]` and `#[post_transform]`.
+//! `#[transform]`: a function that a pipe in the settings can name.
 
-use kindling_core::pipe::Builtin;
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
-use syn::spanned::Spanned;
-use syn::{Error, ItemFn, Path, Result};
+use quote::quote;
+use syn::ext::IdentExt;
+use syn::{ItemFn, Result};
 
-use crate::args::{self, Arg};
-use crate::emit::{self, fields};
-use crate::item::Attr;
-use crate::sql_text;
+use crate::emit::{self, Emit};
+use crate::item::{self, Attr};
+use crate::{args, signature};
 
-/// The interceptors that a pipe's attributes ask for.
-#[derive(Default)]
-pub struct Transforms {
-    pub builtins: Vec<(Builtin, Option<i32>)>,
-    pub hooks: Vec<TokenStream>,
-}
-
-impl Transforms {
-    pub fn on_pipe(attrs: &[Attr]) -> Result<Self> {
-        let mut transforms = Self::default();
-        for attr in attrs.iter().filter(|attr| attr.name.ends_with("_transform")) {
-            let args = attr.args()?;
-            let args = args::keyed(&args)?;
-            let priority = priority(&args)?;
-            if args.iter().all(|(key, _)| key == "priority") {
-                return Err(attr.error("name an interceptor, such as `custom = my_function`"));
-            }
-            for (key, arg) in &args {
-                match key.as_str() {
-                    "priority" => {}
-                    "custom" => transforms.hooks.push(hook(attr, arg.value()?.path()?, priority)),
-                    "pipes" => {
-                        return Err(arg.error(
-                            "`pipes` goes on the interceptor's own function; on a pipe, write `custom = my_function`",
-                        ));
-                    }
-                    _ if !Builtin::KEYS.contains(&key.as_str()) => {
-                        return Err(arg.unknown("interceptor", Builtin::KEYS.iter().chain(&["custom", "priority"])));
-                    }
-                    _ if attr.name == "pre_transform" => {
-                        return Err(arg.error(format!("`{key}` works on the output; move it to #[post_transform]")));
-                    }
-                    _ => transforms.add(parse_builtin(key, arg)?, priority, arg)?,
-                }
-            }
-        }
-        Ok(transforms)
+pub fn expand(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
+    if let Some(other) = attrs.iter().find(|attr| attr.name != "transform") {
+        return Err(
+            other.error(format!("a #[transform] is wired in the settings, and #[{}] cannot go with it", other.name))
+        );
     }
-
-    fn add(&mut self, builtin: Builtin, priority: Option<i32>, arg: &Arg) -> Result<()> {
-        builtin.check().map_err(|problem| arg.error(problem))?;
-        if self.builtins.iter().any(|(seen, _)| seen.same_kind(&builtin)) {
-            return Err(arg.error(format!("`{}` is given twice; join them into one", arg.key()?)));
-        }
-        self.builtins.push((builtin, priority));
-        Ok(())
+    let args = item::main_attr(attrs, "transform", &[], "#[transform]")?.args()?;
+    let mut name = item.sig.ident.unraw().to_string();
+    for (key, arg) in args::keyed(&args)? {
+        name = if key == "name" { arg.value()?.text()? } else { return Err(arg.unknown("key", ["name"])) };
     }
-
-    /// The columns that `add_columns` gives the output, which rules may name undeclared.
-    pub fn added_columns(&self) -> Vec<String> {
-        let columns = self.builtins.iter().flat_map(|(builtin, _)| match builtin {
-            Builtin::AddColumns(columns) => columns.as_slice(),
-            _ => &[],
-        });
-        columns.map(|(name, _)| name.clone()).collect()
-    }
-}
-
-/// Expands the attributes on an interceptor's own function.
-pub fn expand_standalone(attrs: &[Attr], item: &ItemFn) -> Result<TokenStream> {
-    let mut body = TokenStream::new();
-    for attr in attrs {
-        let args = attr.args()?;
-        let args = args::keyed(&args)?;
-        let Some((_, pipes)) = args.iter().find(|(key, _)| key == "pipes") else {
-            return Err(attr.error(
-                "add `#[pipe(output = Entity)]` if this is a pipe, or `pipes = \"silver.*\"` if it is an interceptor",
-            ));
-        };
-        if let Some((_, other)) = args.iter().find(|(key, _)| key != "pipes" && key != "priority") {
-            return Err(other.unknown("key", &["pipes", "priority"]));
-        }
-        if item.sig.asyncness.is_none() || item.sig.inputs.len() != 1 {
-            return Err(Error::new(
-                item.sig.ident.span(),
-                "an interceptor is an `async fn(cx: &mut PipeContext) -> Result<Action>`",
-            ));
-        }
-        let (registry, pattern) = (emit::registry(), pipes.value()?.text()?);
-        let hook = hook(attr, &item.sig.ident.clone().into(), priority(&args)?);
-        body.extend(quote!(#registry.hook(#pattern, #hook);));
-    }
-    Ok(emit::hidden(emit::submit(body)))
-}
-
-fn priority(args: &[(String, &Arg)]) -> Result<Option<i32>> {
-    let found = args.iter().find(|(key, _)| key == "priority");
-    found.map(|(_, arg)| arg.value()?.number("a whole number; lower runs first")).transpose()
-}
-
-fn hook(attr: &Attr, function: &Path, priority: Option<i32>) -> TokenStream {
-    let (name, before) = (args::path_text(function), attr.name == "pre_transform");
-    let function = quote_spanned!(function.span()=> __k::hook_function(#function));
-    let fields = fields!(name, before, priority, function);
-    quote!(__k::Hook { #fields })
-}
-
-fn parse_builtin(key: &str, arg: &Arg) -> Result<Builtin> {
-    if key == "add_columns" {
-        let mut columns: Vec<(String, String)> = Vec::new();
-        for column in arg.args()? {
-            let name = column.head.name()?.text;
-            if columns.iter().any(|(seen, _)| *seen == name) {
-                return Err(column.error(format!("`{name}` is given twice; remove one")));
-            }
-            sql_text::expression_columns(column.value()?)?;
-            columns.push((name, column.value()?.text()?));
-        }
-        return Ok(Builtin::AddColumns(columns));
-    }
-    let (mut builtin, known): (_, &[&str]) = match key {
-        "quality" => (Builtin::Quality { fail_below: None }, &["fail_below"]),
-        "lineage" => (Builtin::Lineage { layer: None, version: None }, &["layer", "version"]),
-        _ => (Builtin::Audit, &[]),
-    };
-    for (key, option) in args::keyed(arg.args()?)? {
-        match (&mut builtin, key.as_str()) {
-            (Builtin::Quality { fail_below }, "fail_below") => {
-                *fail_below = Some(option.value()?.number("a score from 0 to 100")?)
-            }
-            (Builtin::Lineage { layer, .. }, "layer") => *layer = Some(option.value()?.text()?),
-            (Builtin::Lineage { version, .. }, "version") => *version = Some(option.value()?.literal()?.to_string()),
-            _ => return Err(option.unknown("key", known)),
-        }
-    }
-    Ok(builtin)
+    let (inputs, function) = signature::parse(&item.sig)?;
+    let parameters: Vec<_> = inputs.iter().map(|input| (&input.name, input.optional)).collect();
+    let registry = emit::registry();
+    let parameters = parameters.emit();
+    let package = quote!((::core::env!("CARGO_PKG_NAME"), ::core::env!("CARGO_PKG_VERSION")));
+    Ok(emit::hidden(emit::submit(quote!(#registry.transform(#name, #package, #parameters, #function);))))
 }

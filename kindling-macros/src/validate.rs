@@ -1,8 +1,9 @@
 //! `#[validate]`: its options, and the wiring checks of its rules.
 
-use kindling_core::rule::Rule;
-use kindling_core::schema::Need;
-use kindling_core::validation::Validation;
+use kindling_core::checks;
+use kindling_core::rules::{Rule, Signature};
+use kindling_core::schema::AcceptedTypes;
+use kindling_core::validation::{OnFail, Validation};
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::Result;
@@ -11,7 +12,7 @@ use crate::args::{Arg, Name};
 use crate::emit::{self, Emit, EntityRef, fields};
 use crate::item::Attr;
 use crate::rules::{self, ParsedRule};
-use crate::sql_text::{self, ColumnPath};
+use crate::sql::text::{self as sql_text, ColumnPath};
 
 /// One parsed `#[validate]`.
 pub struct Validate {
@@ -23,14 +24,14 @@ pub struct Validate {
 
 impl Validate {
     pub fn on_pipe(attr: &Attr, output: &EntityRef) -> Result<Self> {
-        Self::parse(attr, output, false, |_| None)
+        Self::parse(attr, output, false, |_| Ok(()))
     }
 
     pub fn on_entity(attr: &Attr, entity: &EntityRef, is_table: bool) -> Result<Self> {
         Self::parse(attr, entity, true, |key| match key {
-            "on" => Some("`on` chooses among a pipe's inputs; a rule on an entity judges that entity"),
-            "constraint" if !is_table => Some("`constraint` is for a table that a pipe writes"),
-            _ => None,
+            "on" => Err("`on` chooses among a pipe's inputs; a rule on an entity judges that entity".into()),
+            "constraint" => checks::constraint(is_table),
+            _ => Ok(()),
         })
     }
 
@@ -38,7 +39,7 @@ impl Validate {
         attr: &Attr,
         own: &EntityRef,
         on_entity: bool,
-        refusal: impl Fn(&str) -> Option<&'static str>,
+        check_option: impl Fn(&str) -> std::result::Result<(), String>,
     ) -> Result<Self> {
         let mut this =
             Self { on: None, validation: Validation::default(), rules: Vec::new(), when_columns: Vec::new() };
@@ -46,10 +47,10 @@ impl Validate {
         let mut options: Vec<(String, &Arg)> = Vec::new();
         for arg in &args {
             let key = arg.key()?;
-            if Rule::KEYS.contains(&key.as_str()) {
-                this.rules.extend(rules::parse(&key, arg, own)?);
-            } else if let Some(reason) = refusal(&key) {
-                return Err(arg.error(reason));
+            if let Some(signature) = Signature::find(&key) {
+                this.rules.extend(rules::parse(signature, arg, own)?);
+            } else if let Err(problem) = check_option(&key) {
+                return Err(arg.error(problem));
             } else if options.iter().any(|(seen, _)| *seen == key) {
                 return Err(
                     arg.error(format!("`{key}` is given twice; use a second #[validate] for rules with other options"))
@@ -88,7 +89,8 @@ impl Validate {
             "constraint" => validation.constraint = arg.flag()?,
             "at" => validation.at = Some(arg.value()?.word()?),
             _ => {
-                return Err(arg.unknown("rule or option", Rule::KEYS.iter().chain(&Validation::OPTIONS)));
+                let rules = Rule::SIGNATURES.iter().map(|signature| signature.key);
+                return Err(arg.unknown("rule or option", rules.chain(Validation::OPTIONS)));
             }
         }
         Ok(())
@@ -101,25 +103,59 @@ impl Validate {
 
     /// The entities that its rules name.
     pub fn entities(&self) -> impl Iterator<Item = &EntityRef> {
-        self.rules.iter().flat_map(|parsed| &parsed.entities)
+        self.rules.iter().flat_map(|parsed| &parsed.syntax.entities)
+    }
+
+    /// Whether it marks rows, in columns that start with `_`.
+    pub fn tags(&self) -> bool {
+        self.validation.on_fail == OnFail::Tag
+    }
+
+    /// The columns that it names in the entity `judged`, each with the types that it accepts and the key that names it.
+    fn columns(&self, judged: &EntityRef) -> Vec<(&Name, AcceptedTypes, &str)> {
+        let mut columns = Vec::new();
+        for ParsedRule { rule, syntax } in &self.rules {
+            columns.extend(syntax.columns.iter().map(|column| (column, rule.accepted_types(), rule.key())));
+            columns.extend(
+                syntax.sql_columns.iter().map(|path| (path.column(&judged.name), AcceptedTypes::ANY, rule.key())),
+            );
+        }
+        columns.extend(self.when_columns.iter().map(|path| (path.column(&judged.name), AcceptedTypes::ANY, "when")));
+        columns
+    }
+
+    /// The columns that a query for `judged` must give, as [`emit::requirements`] takes them.
+    pub fn required(&self, judged: &EntityRef) -> Vec<(String, String)> {
+        let columns = self.columns(judged).into_iter();
+        columns.map(|(column, _, key)| (column.text.clone(), format!("is named by `{key}` in the rules"))).collect()
     }
 
     /// Has the compiler check each column against `judged`, which also has the columns `added`.
-    pub fn asserts(&self, judged: &EntityRef, added: &[String]) -> TokenStream {
+    ///
+    /// `columns_of` gives the `ColumnList` of an entity that is read, where that can be relied on.
+    pub fn asserts(
+        &self,
+        judged: &EntityRef,
+        added: &[String],
+        columns_of: impl Fn(&EntityRef) -> Option<TokenStream>,
+    ) -> TokenStream {
         let mut asserts = TokenStream::new();
-        let mut columns: Vec<(&Name, Need)> = Vec::new();
         for parsed in &self.rules {
-            columns.extend(parsed.columns.iter().map(|column| (column, parsed.rule.need())));
-            if let (Some(target), [other], [column]) = (&parsed.target, &parsed.entities[..], &parsed.columns[..]) {
-                let (from, name, to, target_name) = (judged.shape(), &column.text, other.shape(), &target.text);
-                asserts.extend(emit::assert_column(other, target, Need::ANY));
+            if let (Some((other, target)), [column]) = (&parsed.syntax.target, &parsed.syntax.columns[..]) {
+                let from = judged.descriptor();
+                let name = &column.text;
+                let to = other.descriptor();
+                let target_name = &target.text;
+                asserts.extend(emit::assert_column(other, target, AcceptedTypes::ANY));
+                asserts.extend(emit::assert_inferred(columns_of(other), target));
                 asserts.extend(emit::assert(target.span, quote!(reference(#from, #name, #to, #target_name))));
             }
         }
-        let in_sql = self.rules.iter().flat_map(|parsed| &parsed.sql_columns).chain(&self.when_columns);
-        columns.extend(in_sql.map(|path| (path.column(&judged.name), Need::ANY)));
-        for (column, need) in columns.into_iter().filter(|(column, _)| !added.contains(&column.text)) {
-            asserts.extend(emit::assert_column(judged, column, need));
+        for (column, accepted, _) in
+            self.columns(judged).into_iter().filter(|(column, ..)| !added.contains(&column.text))
+        {
+            asserts.extend(emit::assert_column(judged, column, accepted));
+            asserts.extend(emit::assert_inferred(columns_of(judged), column));
         }
         asserts
     }
@@ -127,8 +163,11 @@ impl Validate {
 
 impl Emit for Validate {
     fn emit(&self) -> TokenStream {
-        let (validation, rules) = (&self.validation, self.rules.emit());
+        let validation = &self.validation;
+        let rules = self.rules.emit();
         let options = fields!(validation.{on_fail, max_failed, when, name, sample, constraint, at});
-        quote!(__k::Validation { rules: #rules, #options })
+        let registry = emit::registry();
+        // The arguments borrow the registry too, so they are evaluated before the call.
+        quote!(__k::Validation { rules: { let __rules = #rules; #registry.rules(__rules) }, #options })
     }
 }

@@ -8,24 +8,23 @@ use datafusion::object_store::ObjectStore;
 use datafusion::prelude::DataFrame;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use kindling_base::error::{ErrorKind, Result};
+use kindling_connectors::{Sink, Source};
 use kindling_core::graph::Graph;
-use kindling_core::pipe::Write;
 use kindling_core::report::Report;
 use kindling_core::signal::Signal;
 use kindling_core::stream::Trigger;
 use tokio_util::sync::CancellationToken;
 
-use crate::connect::{Sink, Source};
-use crate::error::{Kind, Result};
+use crate::context::RunContext;
+use crate::context::options::{Purpose, Run};
+use crate::declare::registry::Registry;
+use crate::declare::{Project, Setup, usage};
+use crate::inspect::query::{self, Quarantined};
 use crate::intercept::Interceptor;
-use crate::intercept::chain::{Acts, Link};
-use crate::project::registry::Registry;
-use crate::project::{Project, Setup, usage};
-use crate::run::maintain::{Maintain, Maintained};
-use crate::run::options::Run;
-use crate::run::query::Quarantined;
-use crate::run::stream::{self, StreamHandle};
-use crate::run::{Purpose, RunState};
+use crate::intercept::chain::{InterceptorSide, NamedInterceptor};
+use crate::maintain::{Maintain, Maintained};
+use crate::stream::{self, StreamHandle};
 
 /// The annotated entities and pipes of a program, and how to run them.
 ///
@@ -51,7 +50,7 @@ impl Pipeline {
         let registry = Registry::discover(module);
         // The settings may yet declare pipes, but a module that was named must hold something.
         if !module.is_empty() && registry.entities.is_empty() && registry.code.transforms.is_empty() {
-            return Err(crate::project::no_pipes(module));
+            return Err(crate::declare::no_pipes(module));
         }
         Graph::new(registry.entities.clone(), registry.pipes.clone()).map_err(usage)?;
         Ok(Self { registry: Arc::new(registry), setup: Setup::default(), interrupt: CancellationToken::new() })
@@ -105,7 +104,7 @@ impl Pipeline {
         let name = path.rsplit("::").next().map(str::to_owned);
         self.setup.interceptors.push((
             pattern.into(),
-            Link { name, custom: true, acts: Acts::Around, interceptor: Arc::new(interceptor) },
+            NamedInterceptor { name, custom: true, side: InterceptorSide::Around, interceptor: Arc::new(interceptor) },
         ));
         self
     }
@@ -137,15 +136,15 @@ impl Pipeline {
         Project::new(&self.registry, &self.setup)
     }
 
-    pub(crate) fn begin(&self, run: Run) -> Result<Arc<RunState>> {
-        RunState::new(self.project()?, run, self.interrupt.clone())
+    pub(crate) fn begin(&self, run: Run) -> Result<Arc<RunContext>> {
+        RunContext::new(self.project()?, run, self.interrupt.clone())
     }
 
     /// Does `work` in a new run. The future borrows nothing, so it can be spawned.
     fn start<T: Send, F>(
         &self,
         run: Run,
-        work: impl FnOnce(Arc<RunState>) -> F + Send + 'static,
+        work: impl FnOnce(Arc<RunContext>) -> F + Send + 'static,
     ) -> BoxFuture<'static, Result<T>>
     where
         F: Future<Output = Result<T>> + Send,
@@ -159,38 +158,39 @@ impl Pipeline {
 
     /// Runs pipes. A pipe that fails is in the report; an error means that nothing could be started.
     pub fn run(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
-        self.start(run, |run| run.run(Purpose::NewRows))
+        self.start(run, |run| crate::run::run(run, Purpose::NewRows))
     }
 
     /// Starts to run pipes again and again, until it is stopped or `trigger` ends them. An error means
     /// that nothing was started: a pipe has a mistake, or another stream has one of the outputs.
     pub fn stream(&self, run: Run, trigger: Trigger) -> BoxFuture<'static, Result<StreamHandle>> {
-        // What interrupts a run only asks a stream to finish its batches.
-        let (finish, own) =
-            (self.interrupt.child_token(), Self { interrupt: CancellationToken::new(), ..self.clone() });
+        // The pipeline's interrupt only asks a stream to finish its batches, so the stream gets another token for
+        // abandoning them.
+        let finish = self.interrupt.child_token();
+        let own = Self { interrupt: CancellationToken::new(), ..self.clone() };
         own.start(Run { is_stream: true, ..run }, move |run| stream::start(run, trigger, finish))
     }
 
     /// Plans each selected pipe on inputs without rows, and reports every mistake. It writes nothing.
     pub fn check(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
-        self.start(run, |run| run.check().map(Ok))
+        self.start(run, crate::run::check)
     }
 
     /// Judges the selected entities, as they are stored, by their rules. It writes nothing.
     pub fn validate(&self, run: Run) -> BoxFuture<'static, Result<Report>> {
-        self.start(run, |run| run.validate().map(Ok))
+        self.start(run, |run| crate::run::validate(run).map(Ok))
     }
 
     /// Plans a query that only reads. Entities go by their ids or their parameter names; there are
     /// also `kindling.runs`, `kindling.checks` and `quarantine.<output>.<entity>`.
     pub fn sql(&self, query: &str) -> BoxFuture<'static, Result<DataFrame>> {
         let query = query.to_owned();
-        self.start(Run::all(), |run| async move { run.sql(&query).await })
+        self.start(Run::all(), |run| async move { query::sql(&run, &query).await })
     }
 
     /// The rows that are still open in each quarantine table of the selected `pipes`.
     pub fn quarantined(&self, pipes: &str) -> BoxFuture<'static, Result<Vec<Quarantined>>> {
-        self.start(Run::select(pipes), |run| async move { run.quarantines().await })
+        self.start(Run::select(pipes), |run| async move { query::quarantines(&run).await })
     }
 
     /// Sends the open quarantined rows of the selected pipes, which must be incremental, through today's rules.
@@ -198,23 +198,33 @@ impl Pipeline {
         let refresh = run.full_refresh;
         self.start(run, move |run| async move {
             let project = &run.project;
-            match run.pipes().find(|pipe| pipe.incremental.is_none() || project.write_of(pipe) == Write::Replace) {
-                Some(pipe) => Err(Kind::Usage.error(format!(
+            match run.pipes().find(|pipe| pipe.incremental.is_none() || project.write_of(pipe).replaces_all()) {
+                Some(pipe) if pipe.follows_all => Err(ErrorKind::Usage.error(format!(
+                    "`{}` follows every change to its rules and inputs, so there is nothing to replay; run it again",
+                    pipe.id
+                ))),
+                Some(pipe) => Err(ErrorKind::Usage.error(format!(
                     "`{}` reads all of its input each time, so there is nothing to replay; run it again",
                     pipe.id
                 ))),
+                None if run.options.restate.is_some() => {
+                    Err(ErrorKind::Usage.error("a replay takes no `restate`; give that to a run"))
+                }
                 None if refresh => {
-                    Err(Kind::Usage.error("a full refresh judges every row again, so there is nothing to replay"))
+                    Err(ErrorKind::Usage.error("a full refresh judges every row again, so there is nothing to replay"))
                 }
                 None => Ok(()),
             }?;
-            run.run(Purpose::Replay).await
+            crate::run::run(run, Purpose::Replay).await
         })
     }
 
     /// Compacts the tables, and deletes the files that no reader in the pipeline still needs.
     pub fn maintain(&self, how: Maintain) -> BoxFuture<'static, Result<Vec<Maintained>>> {
-        self.start(how.select.clone().unwrap_or_default(), |run| async move { run.maintain(&how).await })
+        self.start(
+            how.select.clone().unwrap_or_default(),
+            |run| async move { crate::maintain::maintain(&run, &how).await },
+        )
     }
 }
 

@@ -182,7 +182,9 @@ fn a_feature_that_is_off_is_named() {
 /// Every command and flag is a promise. `UPDATE_SURFACE=1` writes the listing again.
 #[test]
 fn the_help_is_as_listed() {
-    let (lake, mut listing, mut commands) = (Lake::new(module_path!()), String::new(), vec![String::new()]);
+    let lake = Lake::new(module_path!());
+    let mut listing = String::new();
+    let mut commands = vec![String::new()];
     while let Some(command) = commands.pop() {
         let help = run("orders", &lake, &command.split_whitespace().chain(["--help"]).collect::<Vec<_>>()).out;
         let inner = help.split("\n\n").filter_map(|section| section.strip_prefix("Commands:\n")).flat_map(str::lines);
@@ -199,4 +201,13 @@ fn the_help_is_as_listed() {
         std::fs::read_to_string(file).unwrap() == listing,
         "the help has changed; run this with UPDATE_SURFACE=1, and read the diff"
     );
+}
+
+#[test]
+fn describe_says_which_columns_the_compiler_checks() {
+    let lake = Lake::new("");
+    let checked = |example, entity| run(example, &lake, &["describe", entity]).out;
+    assert_has(checked("orders", "raw.orders"), &["declared, and checked at compile time"]);
+    assert_has(checked("orders", "gold.spend"), &["inferred, and checked at compile time"]);
+    assert_has(checked("quality", "silver.customers"), &["not checked", "return a `query!`"]);
 }

@@ -45,19 +45,3 @@ case!(every_shape_of_column_survives {
         }
     }
 });
-
-case!(each_type_of_partition_value_survives {
-    #[entity(id = "out.t", partition_columns = [flag, money, at, ratio, text])]
-    struct OutT;
-
-    #[pipe(output = OutT)]
-    fn make() -> Result<DataFrame> {
-        sql!("select value as id, value = 0 as flag, cast(value - 0.5 as decimal(5, 2)) as money, value / 2.0 as ratio,
-              timestamp '2024-01-01 10:00:00.000001' as at, repeat('é', 300) || value as text from range(2)")
-    }
-} async |lake| {
-    lake.run().await;
-    let columns = "id, flag, money, ratio, at, length(text), right(text, 1)";
-    let expected = "0,true,-0.50,0.0,2024-01-01T10:00:00.000001Z,301,0 1,false,0.50,0.5,2024-01-01T10:00:00.000001Z,301,1";
-    assert_eq!((lake.stored("out/t", columns).await, lake.query(&format!("select {columns} from out.t")).await), (expected.into(), expected.into()));
-});

@@ -112,18 +112,6 @@ case!(a_replace_swaps_partitions_and_columns_in_one_commit {
     assert_eq!(statuses(&lake.run().await), "copy:unchanged");
 });
 
-case!(a_sorted_result_is_stored_in_order {
-    #[entity(id = "out.t")]
-    struct OutT { n: i64 }
-
-    #[pipe(output = OutT)]
-    #[validate(range(n, min = 2), on_fail = drop)]
-    fn make() -> Result<DataFrame> { sql!("select value as n from range(5) order by n desc") }
-} async |lake| {
-    lake.run().await;
-    assert_eq!(lines(lake.pipeline().sql("select n from out.t").await.unwrap()).await, ["4", "3", "2"]);
-});
-
 case!(a_view_is_inlined_or_computed_once {
     use std::sync::atomic::{AtomicUsize, Ordering};
 

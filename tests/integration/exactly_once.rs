@@ -13,7 +13,7 @@ use crate::cli::example;
 use crate::faulty_store::{Fault, FaultyStore};
 use crate::support::{Lake, assert_has, case, checkout, csv, files};
 
-fn copy_folder(from: &Path, to: &Path) {
+pub fn copy_folder(from: &Path, to: &Path) {
     for file in files(from) {
         std::fs::create_dir_all(to.join(&file).parent().unwrap()).unwrap();
         std::fs::copy(from.join(&file), to.join(&file)).unwrap();

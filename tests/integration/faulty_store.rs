@@ -62,12 +62,14 @@ impl ObjectStore for FaultyStore {
     }
 
     fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        let (fault, deleted) = (self.fault.clone(), self.inner.delete_stream(paths));
+        let fault = self.fault.clone();
+        let deleted = self.inner.delete_stream(paths);
         later(async move { fault.pass(true, deleted.try_collect()).await })
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let (fault, listed) = (self.fault.clone(), self.inner.list(prefix));
+        let fault = self.fault.clone();
+        let listed = self.inner.list(prefix);
         later(async move { fault.pass(false, listed.try_collect()).await })
     }
 

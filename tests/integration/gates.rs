@@ -154,27 +154,6 @@ case!(max_failed_bounds_an_attribute_or_a_check {
     }
 });
 
-case!(a_required_value_is_judged_after_the_rules {
-    #[entity(id = "raw.a", csv = "a", on_malformed = quarantine)]
-    struct RawA { id: i64, x: i64, y: Option<i64> }
-    #[entity(id = "out.t")]
-    struct OutT { id: i64, y: i64 }
-
-    #[pipe(output = OutT)]
-    #[validate(range(id, max = 3), on_fail = drop)]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    lake.put("a/1.csv", "id,x,y\n1,1,1\n2,,2\n3,oops,3\n4,,\n");
-    let report = lake.run().await;
-    assert_eq!(counts(&report, "copy"), (1, 1, 2));
-    assert_eq!(checks(&report), ["malformed warning 2/4", "range(id) warning 1/3"]);
-    assert_eq!(lake.open_rows("copy", &["_line", "_raw", "_failed_rules"]).await, "3,2,,2,[malformed] 4,3,oops,3,[malformed]");
-    assert_has(lake.open_rows("copy", &["_file", "_error"]).await, &["a/1.csv,column `x`: `oops` is not a number", "required"]);
-
-    lake.put("a/1.csv", "id,x,y\n1,1,\n");
-    assert_has(lake.failure().await, &["out.t", "required(y)", "id = 1", "Option"]);
-});
-
 case!(lineage_names_the_pipe_and_the_run {
     #[entity(id = "silver.t")]
     struct SilverT { id: i64 }

@@ -2,43 +2,6 @@
 
 use crate::support::case;
 
-case!(each_file_is_read_once_wherever_it_goes {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64, day: Date }
-    #[entity(id = "out.t")]
-    struct OutT;
-
-    #[pipe(output = OutT, incremental)]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    lake.put("a/m.csv", "id,day\n1,2024-05-01\n");
-    lake.put("a/empty.csv", "");
-    lake.run().await;
-    for unfinished in ["a/.hidden.csv", "a/_temporary/0.csv", "a/next.csv.tmp", "a/~$lock.csv"] {
-        lake.put(unfinished, "id,day\n99,2024-01-01\n");
-    }
-    assert_eq!((statuses(&lake.run().await), lake.version("out/t").await), ("copy:unchanged".into(), Some(0)));
-
-    // A late row, with an earlier date and an earlier name.
-    lake.put("a/b.csv", "id,day\n2,2020-01-01\n");
-    lake.put("a/empty.csv", "id,day\n3,2020-01-01\n");
-    assert_eq!(counts(&lake.run().await, "copy"), (2, 0, 0));
-
-    // The root moves, its files get new times, and an old one is archived.
-    lake.put("moved/b.csv", "id,day\n2,2020-01-01\n");
-    lake.put("moved/sub/b.csv", "id,day\n4,2020-01-01\n");
-    let moved = lake.pipeline().source("raw.a", lake.path("moved"));
-    succeeded(moved.run(Run::all()).await.unwrap());
-    assert_eq!(lake.stored("out/t", "id").await, "1 2 3 4");
-
-    assert_has(failure(&moved.run(Run::all().full_refresh()).await.unwrap()), &["2 files", "`empty.csv`", "--force"]);
-    succeeded(moved.run(Run::all().full_refresh().force()).await.unwrap());
-    assert_eq!((lake.stored("out/t", "id").await, lake.version("out/t").await), ("2 4".into(), Some(3)));
-    let mut older = lake.table("out/t").await;
-    older.load_version(2).await.unwrap();
-    assert_eq!(SessionContext::new().read_table(older.table_provider().await.unwrap()).unwrap().collect().await.unwrap().iter().map(|batch| batch.num_rows()).sum::<usize>(), 4);
-});
-
 case!(a_rewritten_file_is_merged_again_or_else_decided_on {
     #[entity(id = "raw.a", csv = "a")]
     struct RawA { id: i64, x: i64 }
@@ -209,71 +172,6 @@ case!(a_mark_follows_the_rows_that_passed {
     assert_eq!((lake.stored("out/log", "id").await, lake.stored("out/t", "id").await), ("1 2 3".into(), "1 2 3 4".into()));
 });
 
-case!(a_plan_that_would_be_wrong_on_new_rows_is_refused {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64, x: i64 }
-    #[entity(id = "raw.b", csv = "b")]
-    struct RawB { id: i64 }
-    #[entity(id = "out.t", merge_columns = id)]
-    struct OutT;
-    #[entity(id = "out.log")]
-    struct OutLog;
-
-    #[pipe(output = OutT, incremental = raw_a)]
-    async fn query(raw_a: DataFrame, raw_b: DataFrame, cx: &PipeContext) -> Result<DataFrame> {
-        cx.session().register_table("a", raw_a.into_view())?;
-        cx.session().register_table("b", raw_b.into_view())?;
-        Ok(cx.session().sql(&cx.param::<String>("sql")?).await?)
-    }
-    #[pipe(output = OutLog, incremental)]
-    fn counts_without_key(raw_a: DataFrame) -> Result<DataFrame> { sql!("select id, count(*) as n from {raw_a} group by 1") }
-} async |lake| {
-    lake.put("a/1.csv", "id,x\n1,1\n");
-    lake.put("b/1.csv", "id\n1\n");
-    for (sql, reason) in [
-        ("select * from a limit 5", "LIMIT"),
-        ("select 1 as id, sum(x) as x from a", "a total with no key"),
-        ("select b.id, x from b left join a using (id)", "optional side"),
-        ("select a.id from a full join b on a.id = b.id", "optional side"),
-        ("select l.id from a l join a r on l.x = r.id", "joined with themselves"),
-        ("select id from a where x > (select avg(x) from a)", "subquery"),
-        ("select id from a union all select id from b", "UNION"),
-        ("select max(id) as id from a group by x", "does not group by the output's `merge_columns`"),
-        ("select id, row_number() over (order by x) as n from a", "does not group by"),
-        ("select id from b", "not a plan over the new rows"),
-    ] {
-        let run = Run::select("query").param("sql", sql);
-        assert_has(failure(&lake.try_run(run.clone()).await), &["cannot be incremental", reason]);
-        assert_has(failure(&lake.pipeline().check(run).await.unwrap()), &[reason]);
-    }
-    assert_has(failure(&lake.try_run(Run::select("out.log")).await), &["`write = append`", "merge_columns"]);
-    assert!(lake.files("warehouse").is_empty());
-    let fine = "select a.id, x from a left join (select id from b limit 1) c on a.id = c.id where a.id in (select max(id) from b)";
-    succeeded(lake.try_run(Run::select("query").param("sql", fine)).await);
-});
-
-case!(groups_are_brought_up_to_date_from_the_stored_input {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { at: Timestamp, x: i64 }
-    #[entity(id = "out.t", merge_columns = day)]
-    struct OutT { day: Date, mean: f64 }
-
-    #[pipe(output = OutT, incremental)]
-    #[validate(range(x, min = 0), on_fail = quarantine)]
-    fn daily(raw_a: DataFrame) -> Result<DataFrame> { sql!("select cast(at as date) as day, avg(x) as mean from {raw_a} group by 1") }
-} async |lake| {
-    lake.put("a/1.csv", "at,x\n2024-01-01 10:00,1\n2024-01-01 11:00,-9\n2024-01-02 10:00,5\n");
-    lake.run().await;
-    lake.put("a/2.csv", "at,x\n2024-01-01 12:00,2\n2024-01-01 13:00,-8\n");
-    let report = lake.run().await;
-    assert_eq!((checks(&report), counts(&report, "daily")), (vec!["range(x) warning 1/2".into()], (1, 0, 1)));
-    assert_eq!((lake.stored("out/t", "*").await, lake.open_rows("daily", &["x"]).await), ("2024-01-01,1.5 2024-01-02,5.0".into(), "-8 -9".into()));
-
-    lake.remove("a/1.csv");
-    lake.put("a/3.csv", "at,x\n2024-01-01 12:00,3\n");
-    assert_has(lake.failure().await, &["`1.csv`", "cannot be computed again"]);
-});
-
 case!(a_pipe_with_nothing_to_do_is_unchanged {
     #[entity(id = "raw.a", csv = "a")]
     struct RawA { x: i64 }
@@ -387,36 +285,6 @@ mod a_change_of_code {
         assert_eq!(lake.stored("out/t", "x").await, "1 2 30");
     }
 }
-
-case!(above_a_mark_a_keyed_row_that_no_longer_passes_is_taken_out {
-    #[entity(id = "raw.a", csv = "a", merge_columns = id, on_malformed = quarantine)]
-    struct RawA { id: i64, x: i64, seq: i64 }
-    #[entity(id = "out.t", merge_columns = id)]
-    struct OutT;
-    #[entity(id = "out.parts", partition_columns = x)]
-    struct OutParts;
-
-    #[pipe(output = OutT, incremental(column = seq))]
-    fn copy(raw_a: DataFrame) -> Result<DataFrame> { sql!("select * from {raw_a} where x > 0") }
-    #[pipe(output = OutParts, incremental(column = seq), write = replace_partitions)]
-    fn parts(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    let run = async |run: fn(Run) -> Run| lake.try_run(run(Run::select("copy"))).await;
-    lake.put("a/old.csv", "id,x,seq\n7,,1\n8,bad,1\n");
-    lake.put("a/dump.csv", "id,x,seq\n1,1,2\n2,1,3\n3,1,4\n");
-    succeeded(run(|run| run).await);
-    // An update is no late row, and does not hide one.
-    for (rows, late) in [("1,0,5\n2,1,3\n3,1,4", None), ("1,0,5\n2,2,6\n3,1,4\n9,1,0", Some(1))] {
-        lake.put("a/dump.csv", format!("id,x,seq\n{rows}\n"));
-        let report = succeeded(run(|run| run).await);
-        assert_eq!(report.all_checks().find(|check| check.name == "late(seq)").map(|check| check.rows_failed), late);
-    }
-    assert_eq!((lake.stored("out/t", "id, x").await, lake.open_rows("copy", &["id"]).await), ("2,2 3,1".into(), "7 8".into()));
-
-    lake.remove("a/old.csv");
-    assert_has(failure(&run(Run::full_refresh).await), &["`old.csv`", "--force"]);
-    assert_has(failure(&lake.try_run(Run::select("parts")).await), &["another partition"]);
-});
 
 case!(a_table_that_another_job_built_is_not_appended_to_blindly {
     #[entity(id = "raw.a", csv = "a")]

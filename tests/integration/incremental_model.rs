@@ -52,11 +52,13 @@ case!(every_write_that_promises_it_agrees_with_a_refresh {
     lake.put("c/1.csv", "team,weight\nred,2\nblue,3\n");
     for seed in 0..3 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut state, mut used) = (std::collections::BTreeMap::new(), std::collections::BTreeSet::new());
+        let mut state = std::collections::BTreeMap::new();
+        let mut used = std::collections::BTreeSet::new();
         for batch in 0..5 {
             let mut versions = Vec::new();
             for _ in 0..rng.usize(1..14) {
-                let (id, seq) = (rng.u8(0..12), rng.u8(0..50));
+                let id = rng.u8(0..12);
+                let seq = rng.u8(0..50);
                 let row = format!("{id},{},{},{seq}", rng.choice(["red", "blue", "green", ""]).unwrap(), rng.i8(-1..6));
                 if rng.u8(0..4) == 0 {
                     state.remove(&id);

@@ -48,6 +48,7 @@ inputs raw.orders
 read by spend
 key order_id
 newest by updated_at
+columns declared, and checked at compile time
 version 0, with 57 rows
 last run succeeded at … … in … 57 rows written
 

@@ -13,7 +13,8 @@ fn json_lines(lake: &Lake, file: &str) -> Vec<Value> {
 
 /// A server on loopback that answers each request with `status`, and hands over its head and body.
 fn server(status: &'static str) -> (String, std::sync::mpsc::Receiver<(String, Value)>) {
-    let (listener, (sender, requests)) = (TcpListener::bind("127.0.0.1:0").unwrap(), std::sync::mpsc::channel());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (sender, requests) = std::sync::mpsc::channel();
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
         for stream in listener.incoming() {
@@ -96,7 +97,8 @@ case!(runs_at_once_all_reach_a_history_that_stays_compact {} async |_lake| {
 });
 
 case!(what_cannot_be_recorded_is_only_a_warning {} async |_lake| {
-    let (lake, (address, requests)) = (shop(), server("500 Broken"));
+    let lake = shop();
+    let (address, requests) = server("500 Broken");
     lake.put("warehouse/kindling", "in the way");
     let blocked = lake.path("warehouse/kindling/file").display().to_string();
     lake.settings(&format!("monitoring: {{ prometheus: '{blocked}', audit_log: '{blocked}', openlineage: {{ url: 'http://{address}' }} }}"));
@@ -112,12 +114,12 @@ case!(metrics_keep_what_a_run_does_not_renew {} async |_lake| {
     lake.put("a/2.csv", "n\n-3\n");
     lake.try_run(Run::select("clean")).await;
     assert_has(std::fs::read_to_string(lake.path("metrics/kindling.prom")).unwrap(), &[
-        "# TYPE kindling_run_succeeded gauge\nkindling_run_succeeded 0\n",
-        "kindling_pipe_status{pipe=\"clean\",status=\"failed\"} 1\n",
-        "kindling_pipe_status{pipe=\"clean\",status=\"succeeded\"} 0\n",
-        "kindling_pipe_last_success_timestamp_seconds{pipe=\"clean\"} 1",
-        "kindling_pipe_rows{pipe=\"total\",fate=\"written\"} 1\n",
-        r#"kindling_check_rows_failed{pipe="clean",entity="raw.a",check="n is \"fine\"\\\n"} 2"#,
+        "# TYPE kindling_run_succeeded gauge\nkindling_run_succeeded{pipeline=\"kindling\"} 0\n",
+        "kindling_pipe_status{pipe=\"clean\",status=\"failed\",pipeline=\"kindling\"} 1\n",
+        "kindling_pipe_status{pipe=\"clean\",status=\"succeeded\",pipeline=\"kindling\"} 0\n",
+        "kindling_pipe_last_success_timestamp_seconds{pipe=\"clean\",pipeline=\"kindling\"} 1",
+        "kindling_pipe_rows{pipe=\"total\",fate=\"written\",pipeline=\"kindling\"} 1\n",
+        r#"kindling_check_rows_failed{pipe="clean",entity="raw.a",check="n is \"fine\"\\\n",pipeline="kindling"} 2"#,
     ]);
     assert_eq!(lake.files("metrics"), ["kindling.prom"]);
 });
@@ -134,7 +136,8 @@ case!(the_audit_log_has_every_signal {} async |_lake| {
 });
 
 case!(openlineage_events_reach_a_file_and_a_server {} async |_lake| {
-    let (lake, (address, requests)) = (shop(), server("200 OK"));
+    let lake = shop();
+    let (address, requests) = server("200 OK");
     let file = lake.path("events.jsonl");
     lake.settings(&format!("monitoring:\n  openlineage: {{ file: '{}', url: 'http://{address}', api_key: opensesame, job: shop }}", file.display()));
     assert_eq!(lake.run().await.warnings, [""; 0]);
@@ -154,7 +157,8 @@ case!(openlineage_events_reach_a_file_and_a_server {} async |_lake| {
 });
 
 case!(no_secret_is_written_anywhere {} async |_lake| {
-    let (lake, (address, _requests)) = (shop(), server("401 Unauthorized"));
+    let lake = shop();
+    let (address, _requests) = server("401 Unauthorized");
     let out = lake.path("out").display().to_string();
     let settings = |password: &str| lake.settings(&format!(
         "params: {{ db_password: {password} }}\nmonitoring:\n  audit_log: '{out}/audit'\n  \

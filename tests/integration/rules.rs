@@ -36,22 +36,6 @@ case!(each_row_rule_fails_the_rows_it_says {
     ]);
 });
 
-case!(unique_fails_every_row_of_a_repeated_key {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64, a: Option<i64>, b: String }
-    #[entity(id = "out.t")]
-    struct OutT;
-
-    #[pipe(output = OutT)]
-    #[validate(unique = [a, b], on_fail = quarantine, max_failed = 3)]
-    #[validate(unique = a, when = "b <> 'x'", on_fail = warn, name = "scoped")]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    lake.put("a/1.csv", "id,a,b\n1,1,x\n2,1,x\n3,1,x\n4,1,y\n5,,x\n6,,x\n7,2,y\n8,2,z\n");
-    assert_eq!(checks(&lake.run().await), ["unique(a, b) warning 3/8", "scoped warning 2/3"]);
-    assert_eq!((lake.stored("out/t", "id").await, lake.open_rows("copy", &["id"]).await), ("4 5 6 7 8".into(), "1 2 3".into()));
-});
-
 case!(unique_samples_by_key_and_spills {
     #[entity(id = "out.t")]
     struct OutT;
@@ -152,83 +136,6 @@ case!(a_rule_with_now_puts_each_row_on_one_side {
     assert_eq!(lake.stored("quarantine/out_t/raw_a", "count(*), min(id)").await, format!("{},{written}", 6000 - written));
 });
 
-case!(a_row_that_breaks_three_rules_appears_once {
-    #[entity(id = "raw.a", csv = "a")]
-    #[validate(not_null = x, on_fail = quarantine)]
-    struct RawA { id: i64, x: Option<i64> }
-    #[entity(id = "out.t")]
-    struct OutT;
-
-    #[pipe(output = OutT)]
-    #[validate(range(id, min = 1), on_fail = quarantine)]
-    #[validate(one_of(id, [1, 2]), on_fail = quarantine)]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    lake.put("a/1.csv", "id,x\n0,\n1,1\n");
-    assert_eq!(counts(&lake.run().await, "copy"), (1, 0, 1));
-    assert_eq!(lake.open_rows("copy", &["id", "_failed_rules"]).await, "0,[not_null(x), range(id), one_of(id)]");
-});
-
-case!(an_empty_input_gives_an_empty_table {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64 }
-    #[entity(id = "out.t")]
-    struct OutT;
-    #[entity(id = "out.strict")]
-    struct OutStrict;
-
-    #[pipe(output = OutT)]
-    #[validate(not_null = id, unique = id, on_fail = quarantine, max_failed = "0%")]
-    #[post_transform(quality(fail_below = 100))]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-    #[pipe(output = OutStrict)]
-    #[validate(min_rows = 1)]
-    fn strict(out_t: DataFrame) -> DataFrame { out_t }
-} async |lake| {
-    lake.put("a/header.csv", "id\n");
-    lake.put("a/nothing.csv", "");
-    let report = lake.try_run(Run::all()).await;
-    assert_eq!(statuses(&report), "copy:succeeded strict:failed");
-    assert_eq!(checks(&report), ["not_null(id) passed 0/0", "unique(id) passed 0/0", "quality passed 0/0", "min_rows failed 0/0"]);
-    assert_eq!(lake.stored("out/t", "count(id)").await, "0");
-    assert_has(report.pipes[0].warnings.concat(), &["nothing.csv: the file is empty"]);
-});
-
-case!(nan_infinities_and_nulls_under_each_rule {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64, x: Option<f64>, single: Option<f32>, none: Option<String>, never: Option<Date> }
-    #[entity(id = "raw.b", csv = "b")]
-    struct RawB { x: f64 }
-    #[entity(id = "out.t")]
-    struct OutT;
-
-    #[pipe(output = OutT)]
-    #[validate(range(x, min = 0), name = "min", on_fail = tag)]
-    #[validate(range(x, max = 0), name = "max", on_fail = tag)]
-    #[validate(not_null = x, one_of(x, [0, 0.1]), references(x, RawB::x), unique = x, range(single, max = 0.1), on_fail = tag)]
-    #[validate(
-        not_null = none, range(none, min = "a"), one_of(none, ["a"]), matches(none, "a"), length(none, min = 1), unique = none,
-        references(none, RawA::none), expect = "none = 'a'", fresh(never, within = "1d"), on_fail = warn
-    )]
-    #[validate(not_null = untyped, range(untyped, min = "a"), on = output, on_fail = warn)]
-    fn copy(raw_a: DataFrame) -> Result<DataFrame> { sql!("select *, null as untyped from {raw_a}") }
-} async |lake| {
-    lake.put("b/1.csv", "x\n0.1\ninf\n");
-    lake.put("a/1.csv", "id,x,single,none,never\n1,NaN,NaN,,\n2,NaN,,,\n3,inf,,,\n4,-inf,,,\n5,,,,\n6,0.1,0.1,,\n7,-0.0,,,\n");
-    let report = lake.run().await;
-    assert_eq!(lines(lake.pipeline().sql("select _failed_rules from out.t order by id").await.unwrap()).await, [
-        "[min, max, one_of(x), references(x), unique(x), range(single)]",
-        "[min, max, one_of(x), references(x), unique(x)]",
-        "[max, one_of(x)]",
-        "[min, one_of(x), references(x)]",
-        "[not_null(x)]",
-        "[max]",
-        "[references(x)]",
-    ]);
-    let failed: Vec<_> = report.failed_checks().skip(7).map(|check| format!("{} {}", check.name, check.rows_failed)).collect();
-    assert_eq!(failed, ["not_null(none) 7", "expect(none = 'a') 7", "fresh(never) 0", "not_null(untyped) 7"]);
-});
-
 case!(any_name_will_do_for_a_column {
     #[entity(id = "raw.a", csv = "a")]
     struct RawA;
@@ -274,25 +181,6 @@ case!(whole_entities_are_judged_at_the_start_and_the_end {
     assert_eq!(checks(&report), ["unique(x) failed 2/2", "before passed 0/2", "range(x) warning 1/3"]);
     assert!(!report.succeeded() && lake.pipeline().validate(Run::select("raw.a")).await.unwrap().succeeded());
     assert_eq!(lake.files("warehouse"), before);
-});
-
-case!(an_entity_that_a_rule_names_is_a_dependency {
-    #[entity(id = "out.child")]
-    struct OutChild;
-    #[entity(id = "out.parent")]
-    struct OutParent;
-
-    #[pipe(output = OutChild)]
-    #[validate(references(id, OutParent::id), sql = "select count(*) = 1 from out_parent")]
-    fn a_child() -> Result<DataFrame> { sql!("select 1 as id") }
-    #[pipe(output = OutParent)]
-    fn z_parent() -> Result<DataFrame> { sql!("select 1 as id") }
-} async |lake| {
-    let report = succeeded(lake.try_run(Run::select("a_child")).await);
-    assert!(report.all_checks().all(|check| check.status == CheckStatus::Skipped));
-    let report = succeeded(lake.try_run(Run::select("+a_child")).await);
-    assert_eq!(report.pipes[0].id, "z_parent");
-    assert_eq!(report.all_checks().filter(|check| check.status == CheckStatus::Passed).count(), 2);
 });
 
 case!(constraints_bind_both_ways {

@@ -65,9 +65,11 @@ struct Model {
 impl Model {
     /// Makes up the rules of one gate, and returns their settings and the rows that pass.
     fn gate(&mut self, rng: &mut Rng, side: &str, rows: Vec<Row>) -> (String, Vec<Row>) {
-        let (mut yaml, mut broken) = (Vec::new(), vec![Vec::new(); rows.len()]);
+        let mut yaml = Vec::new();
+        let mut broken = vec![Vec::new(); rows.len()];
         for at in 0..rng.usize(0..4) {
-            let (name, (rule, fails)) = (format!("{side}{at}"), rule(rng));
+            let name = format!("{side}{at}");
+            let (rule, fails) = rule(rng);
             let action = rng
                 .choice([
                     "fail",
@@ -164,7 +166,8 @@ case!(the_engine_agrees_with_the_model {
         let (post, rows) = model.gate(&mut rng, "post", rows.into_iter().filter(|row| row.id % 7 != 3).collect());
         lake.settings(&format!("interceptors:\n  copy:\n    {pre}\n    {post}"));
 
-        let (version, report) = (lake.version("out/t").await, lake.try_run(Run::all()).await);
+        let version = lake.version("out/t").await;
+        let report = lake.try_run(Run::all()).await;
         let context = format!("seed {seed}\n{pre}\n{post}\n{report:#?}");
         let status = if model.fails { "failed" } else if model.skips { "skipped" } else { "succeeded" };
         outcomes.insert(status);

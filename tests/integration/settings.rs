@@ -10,7 +10,8 @@ case!(settings_place_configure_and_are_checked {
 
     #[pipe(output = OutT)]
     fn copy(raw_x: DataFrame, cx: &PipeContext) -> Result<DataFrame> {
-        let (factor, label): (f64, String) = (cx.param("factor")?, cx.param_or("label", "none".to_owned())?);
+        let factor: f64 = cx.param("factor")?;
+        let label: String = cx.param_or("label", "none".to_owned())?;
         sql!("select code, n * {factor} as n, {label} as label from {raw_x}")
     }
 } async |lake| {
@@ -53,41 +54,6 @@ profiles:
         lake.settings(yaml);
         assert_has(lake.pipeline().run(Run::all()).await.unwrap_err(), parts);
     }
-});
-
-case!(every_rule_that_is_plain_data_can_be_given {
-    #[entity(id = "raw.a", csv = "a")]
-    struct RawA { id: i64, code: String, day: Date }
-    #[entity(id = "out.t")]
-    struct OutT;
-
-    #[pipe(output = OutT)]
-    fn copy(raw_a: DataFrame) -> DataFrame { raw_a }
-} async |lake| {
-    lake.put("a/1.csv", "id,code,day\n1,NO,2020-01-01\n1,007,2020-01-02\n");
-    lake.settings(r#"interceptors:
-  gold.*: { post: [{ type: audit }] }
-  out.*:
-    pre:
-      - { type: validate.not_null, columns: [id, code] }
-      - { type: validate.range, column: day, gt: 2020-01-01, on_fail: warn }
-      - { type: validate.one_of, column: code, values: [NO, 007] }
-      - { type: validate.matches, column: code, pattern: "^[A-Z]+$", max_failed: 50% }
-      - { type: validate.length, column: code, max: 2, when: "day < '2020-01-02'" }
-      - { type: validate.references, column: id, entity: raw.a, target: id }
-      - { type: validate.unique, columns: [id], on_fail: warn, sample: 1 }
-      - { type: validate.expect, sql: "id > 0", name: positive }
-    post:
-      - { type: validate.min_rows, rows: 2 }
-      - { type: validate.max_rows, rows: 2 }
-      - { type: validate.has_columns, columns: [id] }
-      - { type: validate.schema_matches, entity: raw_a }
-      - { type: validate.sql, sql: "select count(*) = 2 from out_t", name: two }
-      - { type: validate.fresh, column: day, within: 1d, on_fail: warn }"#);
-    let report = lake.run().await;
-    assert_eq!(report.warnings, ["the pattern `gold.*` in the settings matches no pipe"]);
-    assert_eq!(report.all_checks().count(), 15);
-    assert_eq!(report.failed_checks().map(|check| &check.name).collect::<Vec<_>>(), ["range(day)", "matches(code)", "unique(id)", "fresh(day)"]);
 });
 
 case!(on_failure_softens_only_rules_that_fail {

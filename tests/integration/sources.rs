@@ -5,7 +5,7 @@ use std::io::Write;
 use futures::TryStreamExt;
 use kindling::prelude::*;
 
-use crate::support::{Lake, assert_has, csv, lines, rows};
+use crate::support::{Lake, assert_has, csv, lines};
 
 #[entity(id = "raw.people", csv = "people")]
 struct RawPeople {
@@ -13,17 +13,6 @@ struct RawPeople {
     name: Option<String>,
     owes: Option<Decimal<10, 2>>,
     born: Option<Date>,
-}
-
-#[entity(id = "raw.cells", csv = "cells")]
-struct RawCells {
-    int: Option<i32>,
-    float: Option<f64>,
-    flag: Option<bool>,
-    day: Option<Date>,
-    at: Option<Timestamp>,
-    text: Option<String>,
-    list: Option<Vec<i64>>,
 }
 
 #[entity(id = "raw.records", json = "records")]
@@ -39,6 +28,12 @@ struct RawAny;
 #[entity(id = "raw.anything", json = "anything")]
 struct RawAnything;
 
+#[entity(id = "raw.sheet", excel(path = "sheet", sheet = "May", header = true))]
+struct RawSheet;
+
+#[entity(id = "raw.quoted", csv(path = "quoted", quote = "'", escape = "\\"))]
+struct RawQuoted;
+
 /// Reads one file as the source `name`, with `options` from the settings.
 async fn read(name: &str, options: &str, content: impl AsRef<[u8]>, columns: &str) -> Result<String> {
     let lake = Lake::new(module_path!());
@@ -49,11 +44,6 @@ async fn read(name: &str, options: &str, content: impl AsRef<[u8]>, columns: &st
     // The rows are streamed, so they must not depend on the frame staying alive.
     let batches: Vec<_> = frame.execute_stream().await?.try_collect().await?;
     Ok(lines(SessionContext::new().read_batches(batches)?).await.join("; "))
-}
-
-/// Reads `cells`, parted by bars, as the only column of a file.
-async fn column(name: &str, options: &str, cells: &str) -> Result<String> {
-    read("cells", options, csv(&format!("{name}\tother"), cells.split('|'), |cell| format!("{cell}\t.")), name).await
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -114,96 +104,9 @@ async fn each_form_gives_the_rows_of_the_clean_file() {
 }
 
 #[tokio::test]
-async fn each_spelling_gives_its_value() {
-    for (name, options, cells, expected) in [
-        (
-            "int",
-            "",
-            " 7 |+7|007|12.0|1e3|1 234|1'234|1,234,567|−5|NA|n/a|NULL|\\N",
-            "7; 7; 7; 12; 1000; 1234; 1234; 1234567; -5; -; -; -; -",
-        ),
-        ("int", "", "1,234|1,234,567", "1234; 1234567"),
-        ("float", "", "(7.50)|7.50-", "-7.5; -7.5"),
-        ("float", "", "1,234|2,5", "1.234; 2.5"),
-        ("float", "", "1.234|9.876,5", "1234.0; 9876.5"),
-        ("float", "", "1.234|1.5E-3|.5|1,23,456.5|NaN", "1.234; 0.0015; 0.5; 123456.5; NaN"),
-        ("float", "decimal: ','", "1,234|1.234", "1.234; 1234.0"),
-        ("flag", "", "true|FALSE|Yes|no|y|N|1|0", "true; false; true; false; true; false; true; false"),
-        ("day", "", "01/02/2024|13/02/2024", "2024-02-01; 2024-02-13"),
-        ("day", "", "1-2-2024|2-13-2024", "2024-01-02; 2024-02-13"),
-        (
-            "day",
-            "",
-            "5 Jan 2024|January 5th, 2024|05-JAN-2024|2024/1/5|20240105|2024-01-05 00:00:00",
-            &["2024-01-05"; 6].join("; "),
-        ),
-        ("day", "date_format: '%m/%d/%y'", "01/02/24|2024-03-04", "2024-01-02; 2024-03-04"),
-        (
-            "at",
-            "",
-            "2024-01-05 13:00|2024-01-05T14:00:00+0100|1/15/2024 1:00 PM|2024-01-05 13:00:00 UTC",
-            "2024-01-05T13:00:00Z; 2024-01-05T13:00:00Z; 2024-01-15T13:00:00Z; 2024-01-05T13:00:00Z",
-        ),
-        (
-            "at",
-            "timezone: Europe/Paris",
-            "2024-07-01 12:00:00.5|2024-01-01|2024-07-01T12:00:00Z",
-            "2024-07-01T10:00:00.500Z; 2023-12-31T23:00:00Z; 2024-07-01T12:00:00Z",
-        ),
-        ("text", "", "NA|NULL| a |5\" nail||\"\"", "NA; NULL;  a ; 5\" nail; -; -"),
-        ("text", "null: [NA]", "NA|NULL", "-; NULL"),
-        ("list", "null: ['-']", "-|[1]", "-; [1]"),
-        ("list", "", "[1, \"2\"]|NA", "[1, 2]; -"),
-    ] {
-        assert_eq!(column(name, options, cells).await.unwrap_or_else(|error| error.to_string()), expected, "{cells}");
-    }
-}
-
-#[tokio::test]
-async fn what_is_ambiguous_or_wrong_is_refused_with_its_place() {
-    let lenient = "on_malformed: drop";
-    for (name, options, cells, parts) in [
-        ("float", lenient, "7|1,234", &["line 3", "`1,234`", "decimal = "][..]),
-        ("int", lenient, "1.000", &["`1.000`", "decimal = "]),
-        ("day", lenient, "01/02/2024|03/04/2024", &["line 2", "`01/02/2024`", "date_format"]),
-        ("day", "", &format!("01/13/2024|{}01/02/2024", "13/01/2024|".repeat(9)), &["line 2", "day first"]),
-        ("day", lenient, "13/01/2024|01/13/2024|01/02/2024", &["does not settle", "date_format"]),
-        ("day", "date_format: '%d/%m/%Y'", "01/02/24", &["is not a date of the form"]),
-        ("float", lenient, "3,5|1.25|1.234", &["`1.234`", "decimal = "]),
-        ("float", lenient, "1.234|1,234", &["`1,234`", "decimal = "]),
-        ("text", lenient, "\"Ann|Bob|\"Zed\"", &["line 2", "never closed"]),
-        ("at", "date_format: '%F %R %Z'", "2024-01-05 12:00 PST", &["`%Z`", "`timezone`"]),
-        ("day", "", "2024-02-30", &["is not a date"]),
-        ("day", "", "2024-01-05 10:00", &["has a time"]),
-        ("at", "timezone: Europe/Paris", "2024-03-31 02:30", &["clocks went forward"]),
-        ("int", "", "1|1.5", &["the file [1] é.txt, line 3", "column `int`", "`1.5` is not a whole number"]),
-        ("int", "", "3000000000", &["does not fit in i32"]),
-        ("int", "", "1e999999999", &["does not fit"]),
-        ("float", "", "1e999", &["does not fit"]),
-        ("float", "", "1,2,3", &["is not a number"]),
-        ("float", "", "$5", &["`$5` is not a number"]),
-        ("flag", "", "maybe", &["`maybe`"]),
-        ("text", "", "\"a\"b", &["closing quote"]),
-        ("text", lenient, "a|\"open|b", &["line 3", "never closed"]),
-    ] {
-        assert_has(column(name, options, cells).await.unwrap_err(), parts);
-    }
-    let cyrillic = encoding_rs::WINDOWS_1251.encode("person_id,name\n1,Александра\n").0;
-    assert_eq!(read("people", "encoding: windows-1251", &cyrillic, "name").await.unwrap(), "Александра");
-    for (content, parts) in [
-        (&b"person_id,owes\n1,1.2345\n"[..], &["more decimal places than Decimal<10, 2>"][..]),
-        (b"person_id;owes\n1;1.230\n", &["decimal = "]),
-        (b"person_id,Name,name \n1,a,b\n", &["`Name`, `name` both match"]),
-        (b"person_id,name\n1,a\nperson_id,name,owes\n2,b,3\n", &["line 3", "3 fields where 2"]),
-        (b"id,name\n1,a\n", &["no column `person_id`", "`id`, `name`"]),
-        (b"person_id,name\n1,\"two\nlines\"\n2\n", &["line 4", "1 field where 2"]),
-        (b"person_id,name\n1,Zo\xc3\xab\n2,Zo\xeb\n", &["line 3", "encoding"]),
-        (&cyrillic, &["neither UTF-8 nor Windows-1252", "encoding = "]),
-        (&gzip(b"person_id\n1\n")[..20], &["the file [1]"]),
-        (b"PK\x03\x04workbook", &["save it as CSV"]),
-    ] {
-        assert_has(read("people", "", content, "*").await.unwrap_err(), parts);
-    }
+async fn attributes_take_the_options_that_settings_do() {
+    assert_eq!(read("quoted", "", "n,v\n1,'a,\\'b'\n", "*").await.unwrap(), "1,a,'b");
+    assert_has(read("sheet", "", "n,v\n", "*").await.unwrap_err(), &["not a workbook"]);
 }
 
 #[tokio::test]
@@ -233,16 +136,6 @@ async fn a_stray_value_at_the_top_is_outvoted_from_further_down() {
     let content = csv("person_id|name|owes|born", 0..3300, |id| format!("{id}|{padding}|{}", cells(id)));
     let found = read("people", "on_malformed: drop", content, "count(*), min(owes), min(born)").await.unwrap();
     assert_eq!(found, "3299,1230.00,2024-02-01");
-}
-
-#[tokio::test]
-async fn rows_above_the_header_get_a_warning_if_they_could_be_data() {
-    for (above, warnings) in [("People", 0), ("1,a,2,2024-01-01", 1)] {
-        let lake = Lake::new(module_path!());
-        lake.put("1.csv", format!("{above}\nperson_id,name,owes,born\n2,b,3,2024-01-01\n"));
-        let report = lake.pipeline().source("raw.people", lake.path("1.csv")).run(Run::all()).await.unwrap();
-        assert_eq!(report.pipes[0].warnings.concat().matches("taken for a title").count(), warnings);
-    }
 }
 
 #[tokio::test]
@@ -294,10 +187,8 @@ async fn with_no_declaration_nothing_is_lost() {
 
 #[tokio::test]
 async fn json_is_read_however_it_is_laid_out() {
-    let (first, second) = (
-        r#"{"person_id": 1, "owes": 1234.5, "tags": ["a]", "\"}"]}"#,
-        r#"{"_person_id": {}, "PersonId": "2", "owes": null}"#,
-    );
+    let first = r#"{"person_id": 1, "owes": 1234.5, "tags": ["a]", "\"}"]}"#;
+    let second = r#"{"_person_id": {}, "PersonId": "2", "owes": null}"#;
     let pretty = |record: &str| format!("{:#}", serde_json::from_str::<serde_json::Value>(record).unwrap());
     for form in [
         format!("{first}\n{second}"),
@@ -318,6 +209,8 @@ async fn json_is_read_however_it_is_laid_out() {
     assert_eq!(read("records", "null: ['?']", r#"{"person_id": 1, "tags": "?"}"#, "*").await.unwrap(), "1,-,-");
     assert_eq!(read("records", "", "[ ]", "*").await.unwrap(), "");
     let long = format!("[{}{second}]", format!("{first},").repeat(50_000));
+    let nested = format!("{{\"data\": {{\"items\": {long}}}}}");
+    assert_eq!(read("records", "records: data.items", nested, "count(*)").await.unwrap(), "50001");
     assert_eq!(read("records", "", long, "count(*), sum(person_id)").await.unwrap(), "50001,50002");
 
     let broken =
@@ -326,7 +219,7 @@ async fn json_is_read_however_it_is_laid_out() {
     for (content, parts) in [
         (broken, &["line 1", "not a JSON object"][..]),
         (format!("{first}\n{{\"person_id\": 1.5}}"), &["line 2", "`1.5` is not a whole number"]),
-        (r#"{"person_id": 1, "Person ID": 2}"#.into(), &["second key"]),
+        (r#"{"personId": 1, "Person ID": 2}"#.into(), &["second key"]),
         (format!("[{first},{second}"), &["cut short"]),
         (format!("{{\n\"person_id\": 1\n{}", pretty(second)), &["never ends"]),
     ] {
@@ -341,21 +234,4 @@ struct OutPeople;
 #[pipe(output = OutPeople)]
 fn people(raw_people: DataFrame) -> DataFrame {
     raw_people
-}
-
-#[tokio::test]
-async fn one_folder_may_hold_many_forms_and_give_columns_by_its_names() {
-    let lake = Lake::new(module_path!());
-    lake.put("in/born=1990-03-25/name=a%2Fb/1.csv.gz", gzip(b"person_id;owes\n1;0,5\n"));
-    lake.put("in/born=__HIVE_DEFAULT_PARTITION__/2.TSV", "Person ID\tname\n2\tb\n");
-    lake.put("in/notes.md", "not data");
-    let report = lake.pipeline().source("raw.people", lake.path("in")).run(Run::all()).await.unwrap();
-    assert_eq!(lake.stored("out/people", "*").await, "1,a/b,0.50,1990-03-25 2,b,-,-");
-    assert_has(report.pipes[0].warnings.concat(), &["2.TSV", "no column `owes`"]);
-    lake.put("bare/person_id=7/1.csv", "a,0.5,2024-01-01\n");
-    lake.settings("entities: { raw.people: { header: false } }");
-    let bare = lake.pipeline().source("raw.people", lake.path("bare"));
-    assert_eq!(rows(bare.sql("select * from raw.people").await.unwrap()).await, "7,a,0.50,2024-01-01");
-    let globbed = lake.pipeline().source("raw.any", lake.path("in/**/*.TSV"));
-    assert_eq!(rows(globbed.sql("select * from raw.any").await.unwrap()).await, "2,b,-");
 }

@@ -38,16 +38,16 @@ fn grouped(number: u64) -> String {
 }
 
 fn save(rng: &mut Rng, rows: &[Row]) -> Vec<u8> {
-    let (delimiter, newline) = (rng.choice([",", ";", "\t", "|"]).unwrap(), rng.choice(["\n", "\r\n", "\r"]).unwrap());
+    let delimiter = rng.choice([",", ";", "\t", "|"]).unwrap();
+    let newline = rng.choice(["\n", "\r\n", "\r"]).unwrap();
     let (grouping, mark) =
         rng.choice([("", "."), ("", ","), (",", "."), (".", ","), ("\u{a0}", ","), ("'", ".")]).unwrap();
     let date = rng.choice(["%F", "%d/%m/%Y", "%-m/%-d/%Y", "%d.%m.%Y", "%-d %b %Y", "%B %-d, %Y"]).unwrap();
-    let (flags, null) = (
-        rng.choice([["false", "true"], ["NO", "YES"], ["n", "y"], ["0", "1"]]).unwrap(),
-        rng.choice(["", "NA", "NULL", "\\N"]).unwrap(),
-    );
-    let (quote_all, ending, blank) =
-        (rng.bool(), rng.choice(["", "", delimiter]).unwrap(), rng.choice(["", "", newline]).unwrap());
+    let flags = rng.choice([["false", "true"], ["NO", "YES"], ["n", "y"], ["0", "1"]]).unwrap();
+    let null = rng.choice(["", "NA", "NULL", "\\N"]).unwrap();
+    let quote_all = rng.bool();
+    let ending = rng.choice(["", "", delimiter]).unwrap();
+    let blank = rng.choice(["", "", newline]).unwrap();
     let mut order = [0, 1, 2, 3, 4, 5];
     rng.shuffle(&mut order);
     let line = |cells: [String; 6]| {

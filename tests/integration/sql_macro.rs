@@ -7,7 +7,8 @@ use crate::support::{assert_has, rows};
 #[tokio::test]
 async fn a_value_is_bound_and_never_spliced() -> Result<()> {
     let people = sql!("select * from (values (1, 'ann'), (2, 'o''hara'), (3, '{{x}}')) t(id, name)")?;
-    let (name, attack) = ("o'hara".to_owned(), "x' or '1' = '1");
+    let name = "o'hara".to_owned();
+    let attack = "x' or '1' = '1";
     assert_eq!(rows(sql!("select id from {people} where name = {name}")?).await, "2");
     assert_eq!(rows(sql!("select id from {people} where name = {attack}")?).await, "");
     // Both are still ours, since they were captured by reference.
@@ -18,7 +19,11 @@ async fn a_value_is_bound_and_never_spliced() -> Result<()> {
 #[tokio::test]
 async fn values_of_every_kind_go_anywhere_that_sql_takes_one() -> Result<()> {
     let numbers = sql!("select value as n from range(10)")?;
-    let (low, limit, half, yes, none) = (3_u8, 2_usize, 0.5, true, None::<&str>);
+    let low = 3_u8;
+    let limit = 2_usize;
+    let half = 0.5;
+    let yes = true;
+    let none = None::<&str>;
     let day = chrono::NaiveDate::from_ymd_opt(2024, 2, 28).unwrap();
     let frame = sql!(
         "select n * {half} as a, {yes} as b, {none} as c, {day} + 1 as d, {low} + 1 as e from {numbers} where n > {low} order by n limit {limit}"

@@ -110,9 +110,12 @@ case!(windows_are_written_once_and_late_rows_are_kept_aside {
     #[validate(range(n, min = 0), on_fail = drop)]
     fn plain(raw_m: DataFrame) -> DataFrame { raw_m }
 } async |lake| {
-    let (source, mut random) = (MemorySource::default(), fastrand::Rng::with_seed(8));
+    let source = MemorySource::default();
+    let mut random = fastrand::Rng::with_seed(8);
     // The model: the newest minute that has passed, the sum of each window, and the sum of the late rows.
-    let (mut newest, mut sums, mut late) = (None::<i64>, std::collections::BTreeMap::new(), 0);
+    let mut newest = None::<i64>;
+    let mut sums = std::collections::BTreeMap::new();
+    let mut late = 0;
     for batch in 0..20 {
         let watermark = newest.map(|newest| newest - 5);
         for _ in 0..4 {
@@ -155,7 +158,8 @@ case!(an_aggregate_of_messages_is_kept_up_to_date_and_handed_to_a_sink {
     #[pipe(output = OutSums, incremental)]
     fn sums(raw_m: DataFrame) -> Result<DataFrame> { sql!("select k, sum(n) as n from {raw_m} group by k") }
 } async |lake| {
-    let (source, sink) = (MemorySource::default(), MemorySink::default());
+    let source = MemorySource::default();
+    let sink = MemorySink::default();
     for messages in [[r#"{"k":"a","n":1}"#, r#"{"k":"b","n":2}"#], [r#"{"k":"a","n":3}"#, r#"{"k":"a","n":4}"#]] {
         source.send(messages);
         succeeded(fed(&lake, &source).write_to("out.sums", sink.clone()).run(Run::all()).await.unwrap());

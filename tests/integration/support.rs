@@ -131,7 +131,8 @@ impl Lake {
 }
 
 pub fn files(root: &Path) -> Vec<String> {
-    let (mut found, mut folders) = (Vec::new(), vec![root.to_owned()]);
+    let mut found = Vec::new();
+    let mut folders = vec![root.to_owned()];
     while let Some(folder) = folders.pop() {
         for path in std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path()) {
             if path.is_dir() {
@@ -156,7 +157,8 @@ pub fn checkout() -> PathBuf {
 
 /// Each row as text, in the frame's order.
 pub async fn lines(frame: DataFrame) -> Vec<String> {
-    let (options, mut lines) = (FormatOptions::new().with_null("-"), Vec::new());
+    let options = FormatOptions::new().with_null("-");
+    let mut lines = Vec::new();
     for batch in frame.collect().await.unwrap() {
         let columns: Vec<_> =
             batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();

@@ -3,7 +3,7 @@ use kindling::prelude::*;
 #[entity(id = "out.a")]
 struct OutA;
 
-#[pipe(output = OutA)] //~
+#[pipe(output = OutA)]
 fn first(out_b: DataFrame) -> DataFrame {
     out_b
 }
@@ -11,7 +11,7 @@ fn first(out_b: DataFrame) -> DataFrame {
 #[entity(id = "out.b")]
 struct OutB;
 
-#[pipe(output = OutB)]
+#[pipe(output = OutB)] //~
 fn second(out_a: DataFrame) -> DataFrame {
     out_a
 }

@@ -1,15 +1,17 @@
-//! Stands in for the cluster while its feature is off, and says so.
+//! Replaces the cluster module while the feature `cluster` is off. Each entry point returns an error that names the
+//! feature.
 
 use std::sync::Arc;
 
 use datafusion::object_store::path::Path;
+use kindling_base::error::{Result, needs_feature};
+use kindling_base::exec::remote::Remote;
+use kindling_base::storage::Store;
+use kindling_base::warnings::Warnings;
 
-use crate::engine::remote::Remote;
 use crate::engine::session::Engine;
-use crate::error::{Result, needs_feature};
-use crate::notes::Notes;
-use crate::storage::Store;
 
+/// A cluster that cannot exist in this build.
 #[derive(Clone)]
 pub(crate) enum Cluster {}
 
@@ -26,7 +28,7 @@ impl Cluster {
         match *self {}
     }
 
-    pub(crate) fn remote(&self, _: Notes) -> Arc<dyn Remote> {
+    pub(crate) fn remote(&self, _: Warnings) -> Arc<dyn Remote> {
         match *self {}
     }
 }

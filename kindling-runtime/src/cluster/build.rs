@@ -1,20 +1,23 @@
-//! Keeps a cluster to one binary. In another, a function or the bytes of a plan may mean something else.
+//! Checks that all processes of a cluster run one binary. In another binary, a function or the bytes of a plan may mean
+//! something else.
 
 use std::sync::LazyLock;
 
 use ballista_core::config::BALLISTA_JOB_NAME;
 use ballista_core::extension::SessionConfigExt;
 use datafusion::prelude::SessionConfig;
+use kindling_base::error::{ErrorKind, Result};
 use twox_hash::XxHash3_128;
 
 use super::failure;
-use crate::error::{Kind, Result};
 
-/// Ballista has no call that asks a scheduler anything of ours. So it refuses a job of this name, with its build as the reason.
-pub(super) const QUESTION: &str = "which build?";
+/// Ballista has no call for custom requests. So a scheduler refuses a job of this name, and gives its build id as the
+/// reason.
+pub(super) const BUILD_REQUEST: &str = "which build?";
 
-/// The same for all copies of this binary, stripped or not. Every job carries it as its name.
-pub(super) fn own() -> Result<String> {
+/// Returns the build id, which is the same for all copies of this binary, stripped or not. Every job carries it as its
+/// name.
+pub(super) fn id() -> Result<String> {
     static BUILD: LazyLock<Result<u128>> = LazyLock::new(|| match buildid::build_id() {
         Some(id) => Ok(XxHash3_128::oneshot(id)),
         None => Ok(XxHash3_128::oneshot(&std::fs::read(std::env::current_exe()?)?)),
@@ -27,7 +30,7 @@ pub(super) fn check(server: &str, build: &str, caller: &str) -> Result<()> {
     if build == caller {
         return Ok(());
     }
-    Err(Kind::Usage.error(format!(
+    Err(ErrorKind::Usage.error(format!(
         "{server} runs another binary (build {build}, and this is {caller}); start every process of the cluster from the same one"
     )))
 }
@@ -35,8 +38,8 @@ pub(super) fn check(server: &str, build: &str, caller: &str) -> Result<()> {
 /// Lets `server`, which is this process, take a job only from its own build.
 pub(super) fn admit(server: &str, job: &SessionConfig) -> datafusion::error::Result<()> {
     match job.ballista_config().settings().get(BALLISTA_JOB_NAME).map_or("unknown", String::as_str) {
-        QUESTION => Err(Kind::Skip.error(own()?)),
-        caller => check(server, &own()?, caller),
+        BUILD_REQUEST => Err(ErrorKind::Skip.error(id()?)),
+        caller => check(server, &id()?, caller),
     }
     .map_err(failure::pack)
 }

@@ -1,4 +1,5 @@
-//! Plans as bytes. The lists here are all of Kindling that can be sent; a query with anything else runs on the driver.
+//! Serializes plans. The catalogs here list every Kindling function, task and split that can be sent; a query with
+//! anything else runs on the driver.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -13,16 +14,17 @@ use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use kindling_base::error::{Error, ErrorKind, Result};
+use kindling_base::exec::remote::{InputSplit, RemoteTask};
+use kindling_base::exec::{Function, Kernel, spool};
+use kindling_base::types;
 use serde::{Deserialize, Serialize};
 
 use super::node::Node;
-use crate::engine::remote::{Errand, Portion};
 use crate::engine::session::Engine;
-use crate::engine::{Function, Kernel, spool};
-use crate::error::{Error, Kind, Result};
-use crate::{commit, incremental, rules, source, types, write};
+use crate::{commit, incremental, judge, read, write};
 
-/// An enum of the types that implement a trait, by which serde can take a `dyn` value there and back.
+/// Makes an enum of the types that implement a trait, through which serde can write and read a `dyn` value.
 macro_rules! catalog {
     ($name:ident: $kind:ident { $($variant:ident($type:ty),)* }) => {
         #[derive(Clone, Serialize, Deserialize)]
@@ -47,37 +49,39 @@ macro_rules! catalog {
 catalog!(AnyFunction: Function {
     AsText(commit::quarantine::AsText),
     Bucket(incremental::mark::Bucket),
-    Faults(source::table::Faults),
-    Fit(types::fit::Fit),
-    FitOrNull(source::table::FitOrNull),
+    Digest(write::restate::Digest),
+    Faults(read::table::Faults),
+    ExactCast(types::exact_cast::ExactCast),
+    CastOrNull(read::table::CastOrNull),
     Lacks(types::required::Lacks),
-    Length(rules::kernels::Length),
-    Mismatches(rules::kernels::Mismatches),
-    Same(incremental::watermark::Same),
-    Sample(rules::kernels::Sample),
-    Tags(rules::kernels::Tags),
+    Length(judge::kernels::Length),
+    Mismatches(judge::kernels::Mismatches),
+    Identity(incremental::watermark::Identity),
+    Sample(judge::kernels::Sample),
+    Tags(judge::kernels::Tags),
 });
 
-catalog!(AnyErrand: Errand {
+catalog!(AnyRemoteTask: RemoteTask {
     Bounds(write::touched::Bounds),
-    Drain(rules::share::Drain),
-    Shelve(spool::Shelve),
-    Write(write::target::Form),
+    Drain(judge::remote::Drain),
+    UploadSpool(spool::UploadSpool),
+    Write(write::target::FileSpec),
 });
 
-catalog!(AnyPortion: Portion {
-    Files(source::portion::FilePortion),
-    Shelf(spool::Shelf),
+catalog!(AnyInputSplit: InputSplit {
+    Files(kindling_formats::split::FileSplit),
+    SpoolSplit(spool::SpoolSplit),
 });
 
-/// The first byte of a step that DataFusion does not know.
-const OURS: u8 = 0;
-const BALLISTAS: u8 = 1;
+/// The first byte of a step that DataFusion does not know says whether it is Kindling's or Ballista's.
+const KINDLING_STEP: u8 = 0;
+const BALLISTA_STEP: u8 = 1;
 
+/// Encodes and decodes Kindling's steps and functions, and leaves Ballista's steps to Ballista.
 #[derive(Debug)]
 pub(super) struct Codec {
     ballista: BallistaPhysicalExtensionCodec,
-    /// It has the functions that every process has.
+    /// A context with the functions that every process has.
     common: Arc<TaskContext>,
 }
 
@@ -102,10 +106,10 @@ impl PhysicalExtensionCodec for Codec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> EngineResult<()> {
         let Some(node) = plan.downcast_ref::<Node>() else {
-            bytes.push(BALLISTAS);
+            bytes.push(BALLISTA_STEP);
             return self.ballista.try_encode(plan, bytes, converter);
         };
-        bytes.push(OURS);
+        bytes.push(KINDLING_STEP);
         Ok(serde_json::to_writer(bytes, &*node.role).map_err(Error::from)?)
     }
 
@@ -117,19 +121,22 @@ impl PhysicalExtensionCodec for Codec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> EngineResult<Arc<dyn ExecutionPlan>> {
         match bytes {
-            [OURS, role @ ..] => Ok(Node::plan(serde_json::from_slice(role).map_err(Error::from)?, inputs.to_vec())?),
+            [KINDLING_STEP, role @ ..] => {
+                Ok(Node::plan(serde_json::from_slice(role).map_err(Error::from)?, inputs.to_vec())?)
+            }
             _ => self.ballista.try_decode(bytes.get(1..).unwrap_or_default(), inputs, context, converter),
         }
     }
 
     fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> EngineResult<()> {
-        let (name, kind) = (function.name(), |function: &ScalarUDF| (function.inner().as_ref() as &dyn Any).type_id());
+        let name = function.name();
+        let kind = |function: &ScalarUDF| (function.inner().as_ref() as &dyn Any).type_id();
         if let Some(kernel) = function.inner().downcast_ref::<Kernel>() {
             let packed = (&kernel.returns, AnyFunction::of(kernel.function.as_ref())?);
             serde_json::to_writer(bytes, &packed).map_err(Error::from)?;
         } else if !self.common.udf(name).is_ok_and(|common| kind(&common) == kind(function)) {
             let reason = format!("executors do not know the function `{name}`; give it to `Pipeline::udf`");
-            return Err(Kind::Refused.error(reason).into());
+            return Err(ErrorKind::Refused.error(reason).into());
         }
         Ok(())
     }

@@ -14,81 +14,87 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::exec::feed::{self, unordered};
+use kindling_base::exec::remote::TaskEnvironment;
+use kindling_base::exec::spool::Spool;
 use serde::de::DeserializeOwned;
 
 use super::client::{self, Scheduler};
-use super::node::{NOTES, OUTCOME, RECEIPT};
-use super::tickets::{Place, complete};
-use crate::engine::feed::{self, unordered};
-use crate::engine::remote::Site;
-use crate::engine::spool::Spool;
-use crate::error::{Kind, Result};
-use crate::rules::Gate;
-use crate::rules::share::Receipt;
+use super::node::{GATE_COUNTS_PREFIX, OUTCOME_PREFIX, WARNINGS_PREFIX};
+use super::tickets::{PartitionPosition, in_partition_order};
+use crate::judge::Gate;
+use crate::judge::remote::GateCounts;
 
-const REQUESTS_AT_ONCE: usize = 16;
-/// How often a job is run while its result is lost with an executor.
-const TRIES: usize = 3;
+const CONCURRENT_REQUESTS: usize = 16;
+/// How many times a job is run while its result is lost with an executor.
+const ATTEMPTS: usize = 3;
 
-pub(super) struct Order {
+/// A serialized plan, with all that the driver needs to submit it and collect its results.
+pub(super) struct JobRequest {
     pub(super) scheduler: Scheduler,
     pub(super) plan: Vec<u8>,
     pub(super) settings: Vec<KeyValuePair>,
-    /// Its scratch folder is the job's own.
-    pub(super) site: Site,
+    /// The environment of the tasks. Its scratch folder is the job's own.
+    pub(super) environment: TaskEnvironment,
     /// The gates that count, by their numbers.
-    pub(super) gates: Vec<Counted>,
+    pub(super) gates: Vec<CountedGate>,
     pub(super) schema: SchemaRef,
-    /// As it was planned.
+    /// The number of output partitions, as planned on the driver.
     pub(super) partitions: usize,
 }
 
-pub(super) struct Counted {
+/// A gate whose counts the tasks of a job report, and how many partitions it was planned with.
+pub(super) struct CountedGate {
     pub(super) gate: Arc<Gate>,
     pub(super) partitions: usize,
 }
 
-impl Order {
-    /// Runs an errand, and gives each partition's outcome.
+impl JobRequest {
+    /// Runs a remote task, and returns each partition's outcome.
     pub(super) async fn outcomes(&self) -> Result<Vec<String>> {
         self.scheduler.submit(self.plan.clone(), self.settings.clone()).await?.finish().await?;
-        let each = complete(self.read(&self.take_in().await?, OUTCOME).await?, self.partitions);
+        let each =
+            in_partition_order(self.read(&self.collect_task_files().await?, OUTCOME_PREFIX).await?, self.partitions);
         Ok(each.ok_or("the cluster has lost a task's outcome; run again")?)
     }
 
-    /// Runs a query. Its rows are put aside until all have come, so that it can still be run again.
+    /// Runs a query. Its rows are spooled until all have arrived, so that it can still be run again.
     async fn rows(self: Arc<Self>) -> Result<SendableRecordBatchStream> {
-        let mut tries = 0;
+        let mut attempts = 0;
         loop {
             // The result is deleted when the job is dropped.
             let mut job = self.scheduler.submit(self.plan.clone(), self.settings.clone()).await?;
-            let (parts, rows) = (futures::stream::iter(job.finish().await?), Spool::new(self.schema.clone()));
-            tries += 1;
-            match parts.map(Ok).try_for_each_concurrent(REQUESTS_AT_ONCE, |part| client::fetch(part, &rows)).await {
-                Err(lost) if lost.kind == Kind::Unreachable && tries < TRIES => {
+            let parts = futures::stream::iter(job.finish().await?);
+            let rows = Spool::new(self.schema.clone());
+            attempts += 1;
+            match parts.map(Ok).try_for_each_concurrent(CONCURRENT_REQUESTS, |part| client::fetch(part, &rows)).await {
+                Err(lost) if lost.kind() == ErrorKind::Unreachable && attempts < ATTEMPTS => {
                     tracing::warn!("{lost}; computing it again")
                 }
                 Err(error) => return Err(error),
                 Ok(()) => {
-                    self.take_in().await?;
+                    self.collect_task_files().await?;
                     return Ok(feed::stream_of(rows, (0..self.schema.fields().len()).collect(), self.schema.clone()));
                 }
             }
         }
     }
 
-    /// Takes in the warnings and the receipts that the tasks have left, and gives all their files. A gate that was
-    /// not read to its end stays unclaimed.
-    async fn take_in(&self) -> Result<Vec<ObjectMeta>> {
-        let files: Vec<_> = self.site.store.list(Some(&self.site.scratch)).try_collect().await?;
-        for notes in self.read::<BTreeMap<String, String>>(&files, NOTES).await? {
-            notes.into_iter().for_each(|(topic, message)| self.site.notes.warn_once(topic, message));
+    /// Collects the warnings and the gate counts that the tasks wrote, and returns all their files. A gate that was not
+    /// read to its end gets no counts from this job.
+    async fn collect_task_files(&self) -> Result<Vec<ObjectMeta>> {
+        let files: Vec<_> = self.environment.store.list(Some(&self.environment.scratch)).try_collect().await?;
+        for warnings in self.read::<BTreeMap<String, String>>(&files, WARNINGS_PREFIX).await? {
+            warnings.into_iter().for_each(|(topic, message)| self.environment.warnings.warn_once(topic, message));
         }
-        let mut receipts = self.read::<(usize, Place, Receipt)>(&files, RECEIPT).await?;
-        for (number, Counted { gate, partitions }) in self.gates.iter().enumerate() {
-            let own = receipts.extract_if(.., |(gate, ..)| *gate == number).map(|(_, place, receipt)| (place, receipt));
-            if let Some(all) = complete(own.collect(), *partitions) {
-                gate.settle(all, &self.site);
+        let mut gate_counts = self.read::<(usize, PartitionPosition, GateCounts)>(&files, GATE_COUNTS_PREFIX).await?;
+        for (number, CountedGate { gate, partitions }) in self.gates.iter().enumerate() {
+            let own = gate_counts
+                .extract_if(.., |(gate, ..)| *gate == number)
+                .map(|(_, position, counts)| (position, counts));
+            if let Some(all) = in_partition_order(own.collect(), *partitions) {
+                gate.add_remote_counts(all, &self.environment);
             }
         }
         Ok(files)
@@ -98,21 +104,22 @@ impl Order {
         let mut reads = Vec::new();
         for file in files.iter().filter(|file| file.location.filename().is_some_and(|name| name.starts_with(prefix))) {
             reads.push(async {
-                Ok(serde_json::from_slice(&self.site.store.get(&file.location).await?.bytes().await?)?)
+                Ok(serde_json::from_slice(&self.environment.store.get(&file.location).await?.bytes().await?)?)
             });
         }
-        futures::stream::iter(reads).buffered(REQUESTS_AT_ONCE).try_collect().await
+        futures::stream::iter(reads).buffered(CONCURRENT_REQUESTS).try_collect().await
     }
 }
 
+/// The step that runs a job on the cluster and yields its rows.
 pub(super) struct JobExec {
-    order: Arc<Order>,
+    request: Arc<JobRequest>,
     properties: Arc<PlanProperties>,
 }
 
 impl JobExec {
-    pub(super) fn new(order: Order) -> Self {
-        Self { properties: Arc::new(unordered(order.schema.clone(), 1)), order: Arc::new(order) }
+    pub(super) fn new(request: JobRequest) -> Self {
+        Self { properties: Arc::new(unordered(request.schema.clone(), 1)), request: Arc::new(request) }
     }
 }
 
@@ -141,14 +148,14 @@ impl ExecutionPlan for JobExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
-        let batches = self.order.clone().rows().err_into().try_flatten_stream();
+        let batches = self.request.clone().rows().err_into().try_flatten_stream();
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 }
 
 impl fmt::Debug for JobExec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "JobExec: on {}", self.order.scheduler)
+        write!(f, "JobExec: on {}", self.request.scheduler)
     }
 }
 

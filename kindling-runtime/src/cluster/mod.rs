@@ -21,21 +21,22 @@ use std::sync::Arc;
 use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
 use futures::future::BoxFuture;
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::exec::remote::{Remote, TaskEnvironment};
+use kindling_base::storage::{self, Store};
+use kindling_base::warnings::Warnings;
 use kindling_core::words::counted;
 
 use self::client::Scheduler;
 use self::codec::Codec;
-pub(crate) use self::serve::{executor, scheduler};
-use crate::engine::remote::{Remote, Site};
 use crate::engine::session::Engine;
-use crate::error::{Kind, Result};
-use crate::notes::Notes;
-use crate::storage::{self, Store};
 
-/// The most that a plan, or a batch between two processes, may be.
-const MESSAGE_BYTES: usize = 1 << 30;
+pub(crate) use self::serve::{executor, scheduler};
 
-/// One run's use of a cluster.
+/// The greatest size of a plan, or of a batch that is sent between two processes.
+const MAX_MESSAGE_BYTES: usize = 1 << 30;
+
+/// One run's connection to a cluster.
 #[derive(Clone)]
 pub(crate) struct Cluster {
     scheduler: Scheduler,
@@ -49,37 +50,38 @@ impl Cluster {
     pub(crate) fn new(url: &str, engine: &Engine, store: Store, scratch: Path) -> Result<Self> {
         let address = url.strip_prefix("df://").map(|address| address.trim_end_matches('/'));
         let address =
-            address.ok_or_else(|| Kind::Usage.error(format!("`{url}` is no cluster; write `df://HOST:PORT`")))?;
+            address.ok_or_else(|| ErrorKind::Usage.error(format!("`{url}` is no cluster; write `df://HOST:PORT`")))?;
         Ok(Self { scheduler: Scheduler::at(address)?, codec: Arc::new(Codec::new(engine)), store, scratch })
     }
 
     /// Checks that the cluster can take work.
     pub(crate) fn open(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(async {
-            self.scheduler.greet().await?;
+            self.scheduler.handshake().await?;
             let executors = self.scheduler.await_executors().await?;
             tracing::info!("running on {}, with {}", self.scheduler, counted(executors, "executor"));
-            Ok(self.store.put(&self.beacon()?, Vec::new().into()).await.map(drop)?)
+            Ok(self.store.put(&self.warehouse_marker()?, Vec::new().into()).await.map(drop)?)
         })
     }
 
-    /// A file by which an executor knows that it sees the driver's warehouse, and not a disk of its own.
-    fn beacon(&self) -> Result<Path> {
+    /// The path of a marker file. An executor that finds it sees the driver's warehouse, and not a disk of its own.
+    fn warehouse_marker(&self) -> Result<Path> {
         storage::below(&self.scratch, "beacon")
     }
 
-    /// Ends the run's jobs, and deletes its scratch folder. Whatever will not go is left for `maintain`.
+    /// Ends the run's jobs, and deletes its scratch folder. What cannot be deleted is left for `maintain`.
     pub(crate) fn close(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {
-            self.scheduler.settle().await;
+            self.scheduler.await_cleanup().await;
             _ = storage::delete_folder(&self.store, &self.scratch).await;
         })
     }
 
-    /// For a session whose warnings go to `notes`.
-    pub(crate) fn remote(&self, notes: Notes) -> Arc<dyn Remote> {
-        let (store, scratch) = (self.store.clone(), self.scratch.clone());
-        let site = Site { store, runtime: tokio::runtime::Handle::current(), notes, scratch };
-        Arc::new(planner::Planner { cluster: self.clone(), site })
+    /// Returns the remote planner for a session whose warnings go to `warnings`.
+    pub(crate) fn remote(&self, warnings: Warnings) -> Arc<dyn Remote> {
+        let store = self.store.clone();
+        let scratch = self.scratch.clone();
+        let environment = TaskEnvironment { store, runtime: tokio::runtime::Handle::current(), warnings, scratch };
+        Arc::new(planner::Planner { cluster: self.clone(), environment })
     }
 }

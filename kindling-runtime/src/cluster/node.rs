@@ -18,41 +18,44 @@ use datafusion::physical_plan::{
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use kindling_base::error::{Error, ErrorKind, Result};
+use kindling_base::exec::feed::{self, unordered};
+use kindling_base::exec::remote::TaskEnvironment;
+use kindling_base::exec::{sizes, wire};
+use kindling_base::storage;
+use kindling_base::warnings::Warnings;
 use serde::{Deserialize, Serialize};
 
-use super::codec::{AnyErrand, AnyPortion};
+use super::codec::{AnyInputSplit, AnyRemoteTask};
 use super::stages::Hint;
-use super::tickets::{self, Place};
-use crate::engine::feed::{self, unordered};
-use crate::engine::remote::Site;
-use crate::engine::{sizes, wire};
-use crate::error::{Error, Kind, Result};
-use crate::notes::Notes;
-use crate::rules::share::Charter;
-use crate::storage;
+use super::tickets::{self, PartitionPosition};
+use crate::judge::remote::GateSpec;
 
-/// The starts of the names that tasks leave in their job's folder.
-pub(super) const NOTES: &str = "notes-";
-pub(super) const OUTCOME: &str = "outcome-";
-pub(super) const RECEIPT: &str = "gate-";
+/// The prefixes of the files that tasks write in their job's folder.
+pub(super) const WARNINGS_PREFIX: &str = "notes-";
+pub(super) const OUTCOME_PREFIX: &str = "outcome-";
+pub(super) const GATE_COUNTS_PREFIX: &str = "gate-";
 
+/// What a [`Node`] does on an executor.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Role {
-    /// Reads the portions of a feed, which are its input's tickets.
-    Read { job: Folder, schema: SchemaRef, projection: Vec<usize> },
-    /// Judges its first input. If it has a `number` it counts, and leaves a receipt for each partition that it has read
-    /// to the end. That is named after the partition's place, so an attempt that is made again replaces it.
-    Gate { job: Folder, charter: Charter, number: Option<usize> },
-    /// Runs an errand on each partition of its first input, and leaves the outcome in the same way. It gives no row,
-    /// which would be lost with its executor, since Ballista does not run a last stage again.
-    Errand { job: Folder, errand: AnyErrand, beacon: Folder },
-    /// Passes rows on, and sways those who plan around it.
+    /// Reads the splits of an input. Each partition gets its split as a ticket.
+    Read { job: WarehousePath, schema: SchemaRef, projection: Vec<usize> },
+    /// Applies row rules to its first input. If it has a `number`, it writes its counts to a file for each partition
+    /// that it has read to the end. The file is named after the partition's index, so a retried task replaces it.
+    Gate { job: WarehousePath, spec: GateSpec, number: Option<usize> },
+    /// Runs a task on each partition of its first input, and writes the outcome to a file named after the partition's
+    /// index. It returns no row, which would be lost with its executor, since Ballista does not run a last stage again.
+    RemoteTask { job: WarehousePath, task: AnyRemoteTask, warehouse_marker: WarehousePath },
+    /// Passes rows on unchanged. Its hint steers how DataFusion and Ballista plan the steps around it.
     Pass(Hint),
 }
 
+/// A path in the warehouse that can be sent with a plan.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Folder(#[serde(with = "wire::path")] pub(super) Path);
+pub(super) struct WarehousePath(#[serde(with = "wire::path")] pub(super) Path);
 
+/// A Kindling step in a plan that runs on a cluster.
 pub(super) struct Node {
     pub(super) role: Arc<Role>,
     inputs: Vec<Arc<dyn ExecutionPlan>>,
@@ -73,68 +76,74 @@ impl Node {
         }
         let properties = match &*role {
             Role::Read { schema, .. } => unordered(schema.clone(), partitions(input)),
-            Role::Gate { charter, .. } => charter.properties(input)?,
-            Role::Errand { .. } | Role::Pass(Hint::Opaque) => unordered(input.schema(), partitions(input)),
-            Role::Pass(_) => PlanProperties::clone(input.properties()),
+            Role::Gate { spec, .. } => spec.properties(input)?,
+            Role::RemoteTask { .. } | Role::Pass(Hint::Opaque) => unordered(input.schema(), partitions(input)),
+            Role::Pass(Hint::Broadcast | Hint::Probing | Hint::Gathered) => PlanProperties::clone(input.properties()),
         };
         Ok(Arc::new(Self { role, inputs, properties: Arc::new(properties) }))
     }
 
-    /// A step over `input` that knows each partition's place.
-    pub(super) fn placed(role: Arc<Role>, input: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
-        let places = tickets::places(partitions(&input))?;
-        Self::plan(role, vec![input, places])
+    /// Makes a step over `input` whose second input gives each partition its position.
+    pub(super) fn with_positions(role: Arc<Role>, input: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+        let positions = tickets::positions(partitions(&input))?;
+        Self::plan(role, vec![input, positions])
     }
 }
 
 /// Starts one partition of a step, from that partition of its one or two inputs.
 async fn start(
     role: Arc<Role>,
-    own: SchemaRef,
-    (first, second): (SendableRecordBatchStream, Option<SendableRecordBatchStream>),
+    output_schema: SchemaRef,
+    first: SendableRecordBatchStream,
+    second: Option<SendableRecordBatchStream>,
     context: Arc<TaskContext>,
 ) -> Result<Batches> {
     let store = context.runtime_env().object_store(storage::store_url())?;
     let runtime = tokio::runtime::Handle::current();
-    let site = |job: &Folder| Site { store, runtime, notes: Notes::default(), scratch: job.0.clone() };
-    let place = async { tickets::redeem::<Place>(second.ok_or("a task came without its place")?).await };
+    let environment =
+        |job: &WarehousePath| TaskEnvironment { store, runtime, warnings: Warnings::default(), scratch: job.0.clone() };
+    let position = async { tickets::read::<PartitionPosition>(second.ok_or("a task came without its place")?).await };
     match &*role {
         Role::Pass(_) => Ok(first.err_into().boxed()),
         Role::Read { job, projection, .. } => {
-            let site = site(job);
-            let feed = tickets::redeem::<AnyPortion>(first).await?.get().open(site.clone())?;
-            let rows = feed::stream_of(feed, projection.clone(), own);
+            let environment = environment(job);
+            let feed = tickets::read::<AnyInputSplit>(first).await?.get().open(environment.clone())?;
+            let rows = feed::stream_of(feed, projection.clone(), output_schema);
             Ok(followed_by(rows.err_into().boxed(), async move {
-                let (name, notes) = (format!("{NOTES}{}", uuid::Uuid::new_v4()), site.notes.take_by_topic());
-                if notes.is_empty() { Ok(()) } else { leave(&site, &name, &notes).await }
+                let name = format!("{WARNINGS_PREFIX}{}", uuid::Uuid::new_v4());
+                let warnings = environment.warnings.take_by_topic();
+                if warnings.is_empty() { Ok(()) } else { write_task_file(&environment, &name, &warnings).await }
             }))
         }
-        Role::Gate { job, charter, number } => {
-            let (site, place, number) = (site(job), place.await?, *number);
-            let share = Arc::new(charter.share(&first.schema(), number.is_some()));
-            let sifter = share.clone();
-            Ok(followed_by(first.map(move |batch| sifter.sift(&batch?)).boxed(), async move {
+        Role::Gate { job, spec, number } => {
+            let environment = environment(job);
+            let position = position.await?;
+            let number = *number;
+            let share = Arc::new(spec.partition(&first.schema(), number.is_some()));
+            let gate_partition = share.clone();
+            Ok(followed_by(first.map(move |batch| gate_partition.filter_batch(&batch?)).boxed(), async move {
                 let Some(number) = number else { return Ok(()) };
-                let name = format!("{RECEIPT}{number}-{}", place.index);
-                leave(&site, &name, &(number, place, share.receipt(&site).await?)).await
+                let name = format!("{GATE_COUNTS_PREFIX}{number}-{}", position.index);
+                write_task_file(&environment, &name, &(number, position, share.counts(&environment).await?)).await
             }))
         }
-        Role::Errand { job, errand, beacon } => {
-            let (site, place) = (site(job), place.await?);
-            if storage::found(site.store.head(&beacon.0).await)?.is_none() {
-                return Err(Kind::Refused.error(
+        Role::RemoteTask { job, task, warehouse_marker } => {
+            let environment = environment(job);
+            let position = position.await?;
+            if storage::found(environment.store.head(&warehouse_marker.0).await)?.is_none() {
+                return Err(ErrorKind::Refused.error(
                     "an executor does not see the driver's warehouse; keep it in S3 or on a disk that all machines \
                      mount at one path, and give every executor the same `storage` settings",
                 ));
             }
-            let outcome = errand.get().run(first, site.clone()).await?;
-            leave(&site, &format!("{OUTCOME}{}", place.index), &(place, outcome)).await?;
+            let outcome = task.get().run(first, environment.clone()).await?;
+            write_task_file(&environment, &format!("{OUTCOME_PREFIX}{}", position.index), &(position, outcome)).await?;
             Ok(futures::stream::empty().boxed())
         }
     }
 }
 
-/// `rows`, and then the work of `ending`, unless they failed.
+/// Yields `rows`, and then awaits `ending`, unless reading them failed.
 fn followed_by(rows: Batches, ending: impl Future<Output = Result<()>> + Send + 'static) -> Batches {
     let step = |(mut rows, ending): (Batches, futures::future::BoxFuture<'static, Result<()>>)| async {
         match rows.try_next().await? {
@@ -145,8 +154,12 @@ fn followed_by(rows: Batches, ending: impl Future<Output = Result<()>> + Send + 
     futures::stream::try_unfold((rows, Box::pin(ending) as _), step).boxed()
 }
 
-async fn leave(site: &Site, name: &str, value: &impl Serialize) -> Result<()> {
-    Ok(site.store.put(&storage::below(&site.scratch, name)?, serde_json::to_vec(value)?.into()).await.map(drop)?)
+async fn write_task_file(environment: &TaskEnvironment, name: &str, value: &impl Serialize) -> Result<()> {
+    Ok(environment
+        .store
+        .put(&storage::below(&environment.scratch, name)?, serde_json::to_vec(value)?.into())
+        .await
+        .map(drop)?)
 }
 
 impl ExecutionPlan for Node {
@@ -154,7 +167,7 @@ impl ExecutionPlan for Node {
         match *self.role {
             Role::Read { .. } => "Read",
             Role::Gate { .. } => "Gate",
-            Role::Errand { .. } => "Errand",
+            Role::RemoteTask { .. } => "RemoteTask",
             Role::Pass(_) => "Pass",
         }
     }
@@ -169,13 +182,18 @@ impl ExecutionPlan for Node {
 
     fn maintains_input_order(&self) -> Vec<bool> {
         let keeps_order = matches!(*self.role, Role::Gate { .. } | Role::Pass(Hint::Probing | Hint::Broadcast));
-        (0..self.inputs.len()).map(|at| at == 0 && keeps_order).collect()
+        (0..self.inputs.len()).map(|index| index == 0 && keeps_order).collect()
     }
 
     fn required_input_distribution(&self) -> Vec<Distribution> {
         match *self.role {
             Role::Pass(Hint::Gathered) => vec![Distribution::SinglePartition],
-            _ => vec![Distribution::UnspecifiedDistribution; self.inputs.len()],
+            Role::Read { .. }
+            | Role::Gate { .. }
+            | Role::RemoteTask { .. }
+            | Role::Pass(Hint::Broadcast | Hint::Probing | Hint::Opaque) => {
+                vec![Distribution::UnspecifiedDistribution; self.inputs.len()]
+            }
         }
     }
 
@@ -193,8 +211,10 @@ impl ExecutionPlan for Node {
     fn with_new_children(self: Arc<Self>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> EngineResult<Arc<dyn ExecutionPlan>> {
         Ok(match (&inputs[..], &self.inputs[..]) {
             // The scheduler may change the number of partitions before it cuts the plan into tasks.
-            ([rows, places], [_, whole]) if Arc::ptr_eq(places, whole) && partitions(rows) != partitions(places) => {
-                Self::placed(self.role.clone(), rows.clone())?
+            ([rows, positions], [_, old_positions])
+                if Arc::ptr_eq(positions, old_positions) && partitions(rows) != partitions(positions) =>
+            {
+                Self::with_positions(self.role.clone(), rows.clone())?
             }
             _ => Self::plan(self.role.clone(), inputs)?,
         })
@@ -202,8 +222,9 @@ impl ExecutionPlan for Node {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> EngineResult<SendableRecordBatchStream> {
         let execute = |input: &Arc<dyn ExecutionPlan>| input.execute(partition, context.clone());
-        let inputs = (execute(&self.inputs[0])?, self.inputs.get(1).map(execute).transpose()?);
-        let batches = start(self.role.clone(), self.schema(), inputs, context).try_flatten_stream();
+        let first = execute(&self.inputs[0])?;
+        let second = self.inputs.get(1).map(execute).transpose()?;
+        let batches = start(self.role.clone(), self.schema(), first, second, context).try_flatten_stream();
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.err_into())))
     }
 
@@ -213,9 +234,12 @@ impl ExecutionPlan for Node {
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], _: &StatisticsArgs) -> EngineResult<Arc<Statistics>> {
         Ok(Arc::new(match *self.role {
-            Role::Pass(Hint::Broadcast) => sizes::sized(&self.schema(), 1),
+            Role::Pass(Hint::Broadcast) => sizes::statistics(&self.schema(), 1),
             Role::Pass(Hint::Opaque) => inputs[0].as_ref().clone().to_inexact(),
-            _ => Statistics::new_unknown(&self.schema()),
+            Role::Read { .. }
+            | Role::Gate { .. }
+            | Role::RemoteTask { .. }
+            | Role::Pass(Hint::Probing | Hint::Gathered) => Statistics::new_unknown(&self.schema()),
         }))
     }
 }

@@ -22,19 +22,20 @@ use super::node::{Node, Role};
 type Plan = Arc<dyn ExecutionPlan>;
 
 /// Ballista broadcasts a side that is below this many bytes, which only a [`Hint::Broadcast`] claims to be.
-pub(super) const BALLISTAS_THRESHOLD: usize = 2;
+pub(super) const BALLISTA_BROADCAST_THRESHOLD: usize = 2;
 
-/// What a step that only passes rows on makes the planners believe.
+/// What a pass-through step claims about its rows, to steer the planners.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Hint {
-    /// That they are one byte. Ballista would otherwise shuffle a join's side that the driver chose to broadcast,
-    /// after the steps above were planned on the old partitions.
+    /// The rows take one byte. Ballista would otherwise shuffle a join's side that the driver chose to broadcast, after
+    /// the steps above were planned on the old partitions.
     Broadcast,
-    /// That their size is unknown. The scheduler would otherwise swap a join's sides, though a sort was moved below it.
+    /// The size of the rows is unknown. The scheduler would otherwise swap a join's sides, though a sort was moved
+    /// below it.
     Probing,
-    /// That they must be in one partition. Ballista takes out any gathering that no step asks for.
+    /// The rows must be in one partition. Ballista removes any coalescing of partitions that no step asks for.
     Gathered,
-    /// That nothing is known of their values or their order. Such knowledge does not cross a shuffle, and a window
+    /// Nothing is known of the values or the order of the rows. Such knowledge does not cross a shuffle, and a window
     /// checks as it starts that its rows are known to be sorted. Nor can a window then be reversed, which is not sent.
     /// A limit stays above it too; in a table in memory, Ballista would lose it.
     Opaque,
@@ -46,7 +47,8 @@ impl Hint {
     }
 }
 
-/// What in `query` would arrive with another meaning, if anything. Neither DataFusion nor Ballista would say so.
+/// Names the part of `query` that would change its meaning when sent, if any. Neither DataFusion nor Ballista reports
+/// these.
 pub(super) fn unsendable(query: &LogicalPlan) -> Option<&'static str> {
     let mut found = None;
     let _ = query.apply_with_subqueries(|node| {
@@ -75,17 +77,18 @@ pub(super) fn unsendable(query: &LogicalPlan) -> Option<&'static str> {
     found
 }
 
-/// Whether a join's rows can be told from one partition of its probing side. The others give the built side's
-/// unmatched rows, and must have seen all.
-fn goes_by_probe(join: JoinType) -> bool {
+/// Whether a join's output can be computed from each partition of its probe side alone. Other joins return the build
+/// side's unmatched rows, and so must see every partition.
+fn splits_by_probe_side(join: JoinType) -> bool {
     matches!(join, JoinType::Inner | JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark)
 }
 
-/// Runs after DataFusion has chosen each join's sides, and before it adds the shuffles and the sorts.
+/// The optimizer rule that adds hints. It runs after DataFusion has chosen the sides of each join, and before it adds
+/// shuffles and sorts.
 #[derive(Debug)]
-pub(super) struct Staging;
+pub(super) struct AddHints;
 
-impl PhysicalOptimizerRule for Staging {
+impl PhysicalOptimizerRule for AddHints {
     fn name(&self) -> &str {
         "staging"
     }
@@ -100,15 +103,16 @@ impl PhysicalOptimizerRule for Staging {
 }
 
 fn prepare(step: Plan) -> Result<Plan> {
-    let (hash, looped) = (step.downcast_ref::<HashJoinExec>(), step.downcast_ref::<NestedLoopJoinExec>());
+    let hash = step.downcast_ref::<HashJoinExec>();
+    let nested_loop = step.downcast_ref::<NestedLoopJoinExec>();
     let source = step.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source);
     let inputs = match (hash, &step.children()[..]) {
-        (Some(join), _) if !goes_by_probe(*join.join_type()) && !join.null_aware => {
+        (Some(join), _) if !splits_by_probe_side(*join.join_type()) && !join.null_aware => {
             return join.builder().with_partition_mode(PartitionMode::Partitioned).build_exec();
         }
         (_, [built, probing])
             if hash.is_some_and(|join| join.null_aware)
-                || looped.is_some_and(|join| !goes_by_probe(*join.join_type())) =>
+                || nested_loop.is_some_and(|join| !splits_by_probe_side(*join.join_type())) =>
         {
             vec![Plan::clone(built), Hint::Gathered.over(probing)?]
         }
@@ -121,15 +125,17 @@ fn prepare(step: Plan) -> Result<Plan> {
     replace_children_if_necessary(step, inputs)
 }
 
-/// The last change to a `step` of a finished plan, if it is a join.
-pub(super) fn settle(step: Plan) -> Result<Plan> {
+/// If `step` is a join in a finished plan, adds the hints that keep Ballista from changing its sides or its
+/// partitioning.
+pub(super) fn pin_join(step: Plan) -> Result<Plan> {
     let [built, probing] = step.children()[..] else { return Ok(step) };
     let gathered = built.downcast_ref::<CoalescePartitionsExec>().filter(|gathering| gathering.fetch().is_none());
     let rows = gathered.map_or(built, CoalescePartitionsExec::input);
     let built: Plan = match step.downcast_ref::<HashJoinExec>().map(HashJoinExec::partition_mode) {
         Some(PartitionMode::CollectLeft) => Arc::new(CoalescePartitionsExec::new(Hint::Broadcast.over(rows)?)),
         Some(_) => built.clone(),
-        // A gathering ends a stage. Without one, each task would compute the side anew, and `random()` with it.
+        // Coalescing partitions ends a stage. Without it, each task would compute the side anew, and `random()` with
+        // it.
         None if step.is::<NestedLoopJoinExec>() || step.is::<CrossJoinExec>() => {
             Arc::new(CoalescePartitionsExec::new(rows.clone()))
         }

@@ -1,4 +1,5 @@
-//! Ballista's way of running a task, with a check before it, and a line in the log and a whole error after it.
+//! Wraps Ballista's task execution. It checks the build before each task, logs the outcome, and packs an error for the
+//! driver.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,25 +14,26 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::prelude::SessionConfig;
+use kindling_base::error::Error;
 use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{build, failure};
-use crate::error::Error;
 
-pub(super) struct Tasks {
+/// The execution engine of an executor, which wraps each task in a [`Task`].
+pub(super) struct TaskEngine {
     ballista: DefaultExecutionEngine,
-    /// Ballista's own threads have too little stack for a long pipe.
+    /// The runtime that runs the tasks. Ballista's own threads have too little stack for a long pipe.
     threads: Handle,
 }
 
-impl Tasks {
+impl TaskEngine {
     pub(super) fn new(threads: Handle) -> Self {
         Self { ballista: DefaultExecutionEngine::new(), threads }
     }
 }
 
-impl ExecutionEngine for Tasks {
+impl ExecutionEngine for TaskEngine {
     fn create_query_stage_exec(
         &self,
         job: JobId,
@@ -48,6 +50,7 @@ impl ExecutionEngine for Tasks {
     }
 }
 
+/// One task of one stage of a job.
 #[derive(Debug)]
 struct Task {
     inner: Arc<dyn QueryStageExecutor>,
@@ -64,7 +67,8 @@ impl QueryStageExecutor for Task {
     ) -> EngineResult<Vec<ShuffleWritePartition>> {
         build::admit("an executor", context.session_config())?;
         tracing::debug!("{self}: started");
-        let (inner, started) = (self.inner.clone(), Instant::now());
+        let inner = self.inner.clone();
+        let started = Instant::now();
         let work = self.threads.spawn(async move { inner.execute_query_stage(task, context).await });
         let outcome = AbortOnDropHandle::new(work).await.map_err(Error::from).and_then(|outcome| Ok(outcome?));
         match &outcome {
@@ -74,7 +78,7 @@ impl QueryStageExecutor for Task {
         outcome.map_err(failure::pack)
     }
 
-    /// One empty set. Under a union, the tasks of one stage have different steps, and the scheduler drops the status of a task
+    /// Returns one empty set. Under a union, the tasks of one stage have different steps, and the scheduler drops the status of a task
     /// with more or fewer metrics than the first, so that its job never ends.
     fn collect_plan_metrics(&self) -> Vec<MetricsSet> {
         vec![MetricsSet::new()]

@@ -8,13 +8,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use chrono::{DateTime, Utc};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectStoreExt, PutMode};
-use deltalake::kernel::Action;
+use deltalake::kernel::{Action, Add};
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::storage;
+use kindling_core::write::Write;
+use kindling_formats::InferredType;
+use kindling_formats::listing::SourceFile;
 use serde::{Deserialize, Serialize};
 
+use super::fingerprint::Fingerprint;
 use crate::delta::Table;
-use crate::error::{Kind, Result};
-use crate::source::Guess;
-use crate::storage;
 
 pub(crate) const FORMAT: u32 = 1;
 
@@ -22,12 +25,13 @@ pub(crate) const FORMAT: u32 = 1;
 pub(crate) const LEASE: &str = "stream";
 pub(crate) const DELIVERED: &str = "delivered";
 
-/// What one commit of a pipe knew. The commit's transaction version is its number.
+/// The record of one commit of a pipe. Its number is the commit's transaction version.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) format: u32,
     pub(crate) run_id: String,
-    /// Later than that of every earlier manifest. The commit's quarantined rows carry it.
+    /// The time of the commit, which is later than that of every earlier manifest. The commit's quarantined rows carry
+    /// it.
     pub(crate) stamp: DateTime<Utc>,
     /// The version of the table that the commit made.
     pub(crate) version: u64,
@@ -36,26 +40,41 @@ pub(crate) struct Manifest {
     pub(crate) fingerprint: Fingerprint,
     pub(crate) cursor: Option<Cursor>,
     pub(crate) quarantine: Quarantine,
+    /// The first release stored none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) written_as: Option<WrittenAs>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) followed: Option<Followed>,
+    /// The files with the key and the sequence of each delete, below [`held_folder`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) tombstones: Vec<Add>,
 }
 
-/// What the commit was computed from.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Fingerprint {
-    /// A digest of the plan and the rules.
-    pub(crate) code: String,
-    /// The parameters that the pipe asked for.
-    pub(crate) params: BTreeMap<String, Option<String>>,
-    pub(crate) inputs: BTreeMap<String, InputState>,
-    /// Tells one build of the program from another.
-    pub(crate) build: String,
-}
-
+/// The write mode and the key of a commit.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum InputState {
-    Absent,
-    Files { digest: String },
-    Table { id: String, version: u64 },
+pub(crate) struct WrittenAs {
+    pub(crate) write: Write,
+    pub(crate) merge_columns: Vec<String>,
+}
+
+/// What a pipe with `incremental = all` needs to know besides its fingerprint.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Followed {
+    /// The files of each input that has any, by the input's id.
+    pub(crate) files: BTreeMap<String, FileVersions>,
+    pub(crate) totals: Option<StoredTotals>,
+}
+
+/// The size of each file and the time of its last modification, by its key.
+pub(crate) type FileVersions = BTreeMap<String, (u64, i64)>;
+
+/// The counts and sums of each group of one grouping.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct StoredTotals {
+    /// Which of the plan's groupings it is, counted from the top.
+    pub(crate) grouping: usize,
+    /// The files, with paths below [`held_folder`].
+    pub(crate) files: Vec<Add>,
 }
 
 /// How far an incremental pipe has read.
@@ -65,22 +84,45 @@ pub(crate) struct Cursor {
     pub(crate) position: Position,
     /// The newest value read in each column that a `fresh` rule names, in microseconds.
     pub(crate) newest: BTreeMap<String, i64>,
-    /// In microseconds. A new row with an earlier time is late.
+    /// The watermark, in microseconds. A new row with an earlier time is late.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) watermark: Option<i64>,
+    /// What the watermark follows from. An input without partitions counts as one, with an empty name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) partitions: BTreeMap<String, PartitionTime>,
+    /// Whether some partitions of the messages that the output comes from are read further than others. Older rows may
+    /// then follow, so a watermark on the output waits.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_uneven: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) held: Option<Held>,
+    pub(crate) held: Option<HeldFiles>,
+    /// The versions of a Delta input, later than the position, that some rows were restated from.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) restated_from: Vec<u64>,
 }
 
-/// The input rows that a grouping will need again.
+/// How far time has got in one partition, in microseconds.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PartitionTime {
+    /// The newest time among its rows that have passed.
+    pub(crate) newest: Option<i64>,
+    /// When it last had rows, by the clock.
+    pub(crate) active_at: i64,
+}
+
+/// The files with the input rows that a grouping will need again.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Held {
-    /// Below [`held_folder`].
-    pub(crate) files: Vec<deltalake::kernel::Add>,
-    /// In microseconds. The windows before it are closed, whatever rows of theirs the files still have.
+pub(crate) struct HeldFiles {
+    /// The files, with paths below [`held_folder`].
+    pub(crate) files: Vec<Add>,
+    /// The windows before this time, in microseconds, are closed, even if the files still have rows of theirs.
     pub(crate) closed_before: Option<i64>,
+    /// The rows of the groups that are open. The first release stored none.
+    #[serde(default)]
+    pub(crate) rows: Option<u64>,
 }
 
+/// A place in an incremental input, in the terms of that kind of input.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Position {
@@ -100,45 +142,53 @@ pub(crate) enum Position {
 /// The files that have been read. Most are listed in earlier manifests.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct FileLog {
-    /// The numbers of those manifests, oldest first. A later entry for a file overrides an earlier one.
+    /// The numbers of the earlier manifests that list files, oldest first. A later entry for a file overrides an
+    /// earlier one.
     pub(crate) earlier: Vec<i64>,
-    pub(crate) files: BTreeMap<String, Seen>,
+    pub(crate) files: BTreeMap<String, FileRecord>,
     /// The columns found so far, if the source declares none.
-    pub(crate) columns: Guess,
+    pub(crate) columns: InferredType,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Seen {
+/// The size, time and hash that a source file had when it was read. A file that was moved away counts as empty.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct FileRecord {
     pub(crate) size: u64,
-    /// In nanoseconds.
+    /// The time of its last modification, in nanoseconds.
     pub(crate) modified: i64,
     pub(crate) xxh3: String,
+}
+
+impl FileRecord {
+    /// Whether `file` has this size and this time.
+    pub(crate) fn describes(&self, file: &SourceFile) -> bool {
+        (self.size, self.modified) == (file.meta.size, file.modified())
+    }
 }
 
 /// A column's high-water mark.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Mark {
     pub(crate) column: String,
-    /// As text. There is none until a row with a value has passed.
+    /// The mark as text. There is none until a row with a value has passed.
     pub(crate) value: Option<String>,
     /// The rows that the next run will not read, as the source had them.
-    pub(crate) unread: Census,
+    pub(crate) unread: BucketCounts,
     /// The files that the source has had, without which a refresh would lose rows.
     pub(crate) files: BTreeSet<String>,
 }
 
-/// How many rows fall into each of some buckets, by the hash of a value. A row that leaves
-/// can hide one that comes only if both are in one bucket.
-pub(crate) type Census = BTreeMap<u16, u64>;
+/// Row counts by the hash bucket of a value. A deleted row masks an inserted one only if both are in one bucket.
+pub(crate) type BucketCounts = BTreeMap<u16, u64>;
 
 /// The state of a pipe's quarantine tables, each by the parameter name of its judged entity.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Quarantine {
     /// Rows that were quarantined before this are closed.
     pub(crate) open_since: DateTime<Utc>,
-    /// A later such moment for single tables.
+    /// For single tables, a later time that takes the place of `open_since`.
     pub(crate) reopened: BTreeMap<String, DateTime<Utc>>,
-    /// The commits that this one owes to the tables.
+    /// The actions to commit to each quarantine table once the output is committed.
     pub(crate) pending: BTreeMap<String, Vec<Action>>,
 }
 
@@ -162,35 +212,35 @@ impl Manifest {
             format: u32,
         }
         let path = path(table, number)?;
-        let shown = storage::shown(&path);
-        let lost = |how: &dyn std::fmt::Display| {
-            Kind::Refused.error(format!("{shown}, the record of what the table was built from, {how}; restore it, or rebuild the table with `--full-refresh --force`"))
+        let location = storage::display_path(&path);
+        let lost = |problem: &dyn std::fmt::Display| {
+            ErrorKind::Refused.error(format!("{location}, the record of what the table was built from, {problem}; restore it, or rebuild the table with `--full-refresh --force`"))
         };
         let bytes = storage::found(table.store.get(&path).await)?.ok_or_else(|| lost(&"is missing"))?.bytes().await?;
         let damaged = |error| lost(&format!("is damaged ({error})"));
         match serde_json::from_slice::<Version>(&bytes).map_err(damaged)?.format {
-            format if format > FORMAT => Err(Kind::Usage.error(format!(
-                "{shown} is in format {format}, and this version of Kindling reads up to {FORMAT}; upgrade Kindling"
+            format if format > FORMAT => Err(ErrorKind::Usage.error(format!(
+                "{location} is in format {format}, and this version of Kindling reads up to {FORMAT}; upgrade Kindling"
             ))),
             _ => serde_json::from_slice(&bytes).map_err(damaged),
         }
     }
 
-    /// Stores it under the first free number from `number`, which is returned.
+    /// Stores the manifest under the first free number from `number`, and returns that number.
     pub(super) async fn save(&self, table: &Table, mut number: i64) -> Result<i64> {
         while !self.create(table, number).await? {
             number += 1;
         }
         // Some object stores ignore the condition on a put, and then two runs would both commit.
         if table.version().is_none() && storage::is_remote(&table.root) && self.create(table, number).await? {
-            return Err(Kind::Refused.error(format!(
+            return Err(ErrorKind::Refused.error(format!(
                 "the store of {table} ignores `If-None-Match`, so commits would not be safe; upgrade it, or use another"
             )));
         }
         Ok(number)
     }
 
-    /// Stores it under `number`, or returns `false` if that is taken.
+    /// Stores the manifest under `number`, or returns `false` if that is taken.
     async fn create(&self, table: &Table, number: i64) -> Result<bool> {
         match table
             .store
@@ -203,14 +253,22 @@ impl Manifest {
     }
 
     pub(crate) fn held_paths(&self, table: &Table) -> Result<Vec<Path>> {
-        let files = self.cursor.iter().flat_map(|cursor| &cursor.held).flat_map(|held| &held.files);
+        let rows = self.cursor.iter().flat_map(|cursor| &cursor.held).flat_map(|held| &held.files);
+        let totals = self.followed.iter().flat_map(|followed| &followed.totals).flat_map(|totals| &totals.files);
+        let files = rows.chain(totals).chain(&self.tombstones);
         files.map(|file| storage::below(&held_folder(table)?, &file.path)).collect()
+    }
+
+    /// The input rows that are kept for open groups.
+    pub(crate) fn rows_held(&self) -> u64 {
+        let held = self.cursor.as_ref().and_then(|cursor| cursor.held.as_ref());
+        held.and_then(|held| held.rows.or_else(|| crate::delta::stats::rows(&held.files))).unwrap_or(0)
     }
 
     pub(crate) fn file_log(&self) -> Option<&FileLog> {
         match &self.cursor.as_ref()?.position {
             Position::Files(log) => Some(log),
-            _ => None,
+            Position::Version { .. } | Position::Mark(_) | Position::Source { .. } => None,
         }
     }
 }

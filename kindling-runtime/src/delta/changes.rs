@@ -6,17 +6,17 @@ use datafusion::object_store::ObjectStoreExt;
 use datafusion::prelude::{DataFrame, SessionContext, abs, cast, ident, lit, range};
 use deltalake::kernel::{Action, Add};
 use futures::{StreamExt, TryStreamExt};
+use kindling_base::error::{Error, Result};
+use kindling_base::exec::frames;
+use kindling_base::exec::spool::Spool;
+use kindling_base::hidden::internal;
 
 use super::{Layout, Table};
-use crate::engine::frames;
-use crate::engine::spool::Spool;
-use crate::error::{Error, Result};
-use crate::hidden::internal;
 
 /// The files that commits added and removed to change data. A compaction changes none.
 #[derive(Default)]
 pub(crate) struct Changes {
-    /// Each with a version whose snapshot holds it.
+    /// The added files, each with a version whose snapshot holds it.
     added: Vec<(u64, Add)>,
     removed: Vec<(u64, Add)>,
     /// Whether the schema or the partitioning may have changed.
@@ -31,25 +31,33 @@ pub(crate) struct Changes {
     pub(crate) last: Option<u64>,
 }
 
-impl Table {
-    /// The changes after version `since`, or `None` if the log no longer has them all.
-    pub(crate) async fn changes_since(&self, since: u64) -> Result<Option<Changes>> {
-        self.changes_from(since + 1, (None, None)).await
+/// How many added rows and files make one batch. `None` is no limit.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ChangeLimits {
+    pub(crate) rows: Option<u64>,
+    pub(crate) files: Option<u64>,
+    /// Whether a commit that removes rows counts as if it changed none.
+    pub(crate) skips_change_commits: bool,
+}
+
+impl Changes {
+    /// The changes after `version`, or `None` if the log no longer has them all.
+    pub(crate) async fn since(table: &Table, version: u64) -> Result<Option<Self>> {
+        Self::read(table, version + 1, ChangeLimits::default()).await
     }
 
-    /// The same from version `first`. It stops after the commit with which the added rows or files reach their bound.
-    pub(crate) async fn changes_from(
-        &self,
-        first: u64,
-        (rows, files): (Option<u64>, Option<u64>),
-    ) -> Result<Option<Changes>> {
-        let versions = first..self.version().map_or(0, |latest| latest + 1);
-        let read = |version| async move { Ok::<_, Error>((version, self.log.read_commit_entry(version).await?)) };
+    /// The changes from version `first` on, or `None` if the log no longer has them all. It stops after the commit with
+    /// which the added rows or files reach `limits`.
+    pub(crate) async fn read(table: &Table, first: u64, limits: ChangeLimits) -> Result<Option<Self>> {
+        let versions = first..table.version().map_or(0, |latest| latest + 1);
+        let read = |version| async move { Ok::<_, Error>((version, table.log.read_commit_entry(version).await?)) };
         let mut commits = futures::stream::iter(versions).map(read).buffered(16);
-        let (mut changes, mut taken) = (Changes::default(), 0);
+        let mut changes = Self::default();
+        let mut rows_added = 0;
         while let Some((version, commit)) = commits.try_next().await? {
             let Some(commit) = commit else { return Ok(None) };
             let mut before: Option<Vec<Add>> = None;
+            let added_before = changes.added.len();
             for action in deltalake::logstore::get_actions(version, &commit)? {
                 match action {
                     Action::Add(file) if file.data_change => changes.added.push((version, file)),
@@ -65,7 +73,7 @@ impl Table {
                             // A writer may leave these out, and then only the older snapshot has them.
                             _ => {
                                 if before.is_none() {
-                                    before = Some(self.load(Some(version - 1)).await?.files());
+                                    before = Some(table.load(Some(version - 1)).await?.files());
                                 }
                                 before.iter().flatten().find(|file| file.path == remove.path).cloned()
                             }
@@ -81,10 +89,18 @@ impl Table {
                     _ => {}
                 }
             }
-            (changes.last, changes.any_data) = (Some(version), changes.any_data || !changes.is_empty());
-            let added = changes.added.iter().filter(|(at, _)| rows.is_some() && *at == version);
-            taken += added.map(|(_, file)| super::stats::rows(std::slice::from_ref(file)).unwrap_or(0)).sum::<u64>();
-            if rows.is_some_and(|most| taken >= most) || files.is_some_and(|most| changes.added.len() as u64 >= most) {
+            if limits.skips_change_commits && !changes.removed.is_empty() {
+                changes.added.truncate(added_before);
+                changes.removed.clear();
+            }
+            changes.last = Some(version);
+            changes.any_data = changes.any_data || !changes.is_empty();
+            let added = changes.added.iter().filter(|(at, _)| limits.rows.is_some() && *at == version);
+            rows_added +=
+                added.map(|(_, file)| super::stats::rows(std::slice::from_ref(file)).unwrap_or(0)).sum::<u64>();
+            if limits.rows.is_some_and(|most| rows_added >= most)
+                || limits.files.is_some_and(|most| changes.added.len() as u64 >= most)
+            {
                 changes.cancel_out();
                 if !changes.is_empty() {
                     break;
@@ -95,23 +111,6 @@ impl Table {
         Ok(Some(changes))
     }
 
-    async fn scan_at_versions(
-        &self,
-        session: &SessionContext,
-        layout: &Layout,
-        files: &[(u64, Add)],
-    ) -> Result<DataFrame> {
-        let (special, plain): (Vec<_>, Vec<_>) = files.iter().cloned().partition(|(_, file)| self.needs_snapshot(file));
-        let mut rows = self.scan(session, layout, plain.into_iter().map(|(_, file)| file).collect()).await?;
-        for group in special.chunk_by(|a, b| a.0 == b.0) {
-            let files = group.iter().map(|(_, file)| file.clone()).collect();
-            rows = rows.union(self.load(Some(group[0].0)).await?.scan(session, layout, files).await?)?;
-        }
-        Ok(rows)
-    }
-}
-
-impl Changes {
     /// Forgets each file that came and went within the range.
     fn cancel_out(&mut self) {
         let identity = |file: &Add| {
@@ -135,37 +134,38 @@ impl Changes {
         self.added.is_empty() && self.removed.is_empty()
     }
 
+    pub(crate) fn removed_bytes(&self) -> u64 {
+        self.removed.iter().map(|(_, file)| file.size as u64).sum()
+    }
+
     /// The files that [`rows`](Self::rows) reads.
     pub(crate) fn files(&self) -> impl Iterator<Item = &Add> {
         self.added.iter().chain(&self.removed).map(|(_, file)| file)
     }
 
-    /// Whether a vacuum has taken any of them.
+    /// Whether a vacuum has deleted any of the added or removed files.
     pub(crate) async fn vacuumed(&self, table: &Table) -> Result<bool> {
         for file in self.files() {
-            if crate::storage::found(table.store.head(&table.locate(&file.path)?).await)?.is_none() {
+            if kindling_base::storage::found(table.store.head(&table.locate(&file.path)?).await)?.is_none() {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// The rows that came, and those that went: an update is one of each.
-    /// A rewritten file holds mostly rows that did neither, and those cancel out.
+    /// The inserted rows, and the deleted ones if there are any. An update is one of each. A rewritten file holds
+    /// mostly unchanged rows, and those cancel out.
     pub(crate) async fn rows(&self, table: &Table, session: &SessionContext) -> Result<(DataFrame, Option<DataFrame>)> {
         let layout = &table.layout()?.ok_or_else(|| Error::msg(format!("{table} does not exist")))?;
-        let added = table.scan_at_versions(session, layout, &self.added).await?;
+        let added = scan_at_versions(table, session, layout, &self.added).await?;
         if self.removed.is_empty() {
             return Ok((added, None));
         }
-        let removed = table.scan_at_versions(session, layout, &self.removed).await?;
-        let (net, copy) = (internal("net"), internal("copy"));
-        let signed = |rows, sign: i64| frames::with_columns(rows, vec![(net.clone(), lit(sign))]);
+        let removed = scan_at_versions(table, session, layout, &self.removed).await?;
+        let net = internal(NET_COPIES);
+        let copy = internal("copy");
         let columns: Vec<_> = layout.schema.fields().iter().map(|field| ident(field.name())).collect();
-        let balance = signed(added, 1)?
-            .union(signed(removed, -1)?)?
-            .aggregate(columns.clone(), vec![sum(ident(&net)).alias(&net)])?;
-        let balance = Spool::of(balance.filter(ident(&net).not_eq(lit(0)))?).await?.frame(session)?;
+        let balance = Spool::of(net_copies(added, removed)?).await?.frame(session)?;
         let side = |filter| {
             let copies = range(lit(0_i64), cast(abs(ident(&net)), DataType::Int64), lit(1_i64));
             let rows = frames::with_columns(balance.clone().filter(filter)?, vec![(copy.clone(), copies)])?;
@@ -175,4 +175,32 @@ impl Changes {
         let any_deleted = frames::first_row(deleted.clone()).await?.is_some();
         Ok((side(ident(&net).gt(lit(0)))?, any_deleted.then_some(deleted)))
     }
+}
+
+const NET_COPIES: &str = "net";
+
+/// The rows that `added` and `removed` hold a different number of, each with that difference in a hidden column.
+pub(crate) fn net_copies(added: DataFrame, removed: DataFrame) -> Result<DataFrame> {
+    let net = internal(NET_COPIES);
+    let columns = added.schema().fields().iter().map(|field| ident(field.name())).collect();
+    let signed = |rows, sign: i64| frames::with_columns(rows, vec![(net.clone(), lit(sign))]);
+    let sums = signed(added, 1)?.union(signed(removed, -1)?)?.aggregate(columns, vec![sum(ident(&net)).alias(&net)])?;
+    Ok(sums.filter(ident(&net).not_eq(lit(0)))?)
+}
+
+/// The rows of `files`, each of which comes with a version whose snapshot holds it.
+async fn scan_at_versions(
+    table: &Table,
+    session: &SessionContext,
+    layout: &Layout,
+    files: &[(u64, Add)],
+) -> Result<DataFrame> {
+    let (with_snapshot, plain): (Vec<_>, Vec<_>) =
+        files.iter().cloned().partition(|(_, file)| table.needs_snapshot(file));
+    let mut rows = table.scan(session, layout, plain.into_iter().map(|(_, file)| file).collect()).await?;
+    for group in with_snapshot.chunk_by(|a, b| a.0 == b.0) {
+        let files = group.iter().map(|(_, file)| file.clone()).collect();
+        rows = rows.union(table.load(Some(group[0].0)).await?.scan(session, layout, files).await?)?;
+    }
+    Ok(rows)
 }

@@ -3,30 +3,36 @@
 pub(crate) mod change_feed;
 pub(crate) mod changes;
 pub(crate) mod definition;
+mod footer_check;
+mod log_entry;
+pub(crate) mod partition;
+pub(crate) mod paths;
 pub(crate) mod scan;
+mod schema;
 pub(crate) mod stats;
 mod tables;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::object_store::path::Path;
-use deltalake::kernel::transaction::{CommitBuilder, CommitProperties, TableReference, TransactionError};
+use datafusion::prelude::{DataFrame, SessionContext};
+
+use deltalake::DeltaTable;
 use deltalake::kernel::{Action, Add, Remove, Transaction};
 use deltalake::logstore::LogStoreRef;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::table::state::DeltaTableState;
-use deltalake::{DeltaTable, DeltaTableError};
+use kindling_base::error::{Error, ErrorKind, Result};
+use kindling_base::exec::frames;
+use kindling_base::storage::{self, Store};
+use kindling_base::{Locked, types};
 
+use self::log_entry::LogEntry;
 pub(crate) use self::tables::Tables;
-use crate::Locked;
-use crate::error::{Error, Kind, Result};
-use crate::storage::{self, Store};
-use crate::types;
 
-/// The place of a Delta table, and its snapshot if it exists.
+/// The location of a Delta table, and its snapshot if it exists.
 #[derive(Clone)]
 pub(crate) struct Table {
     pub(crate) tables: Tables,
@@ -34,11 +40,11 @@ pub(crate) struct Table {
     pub(crate) root: Path,
     pub(crate) log: LogStoreRef,
     state: Option<Arc<DeltaTableState>>,
-    marks: Marks,
+    transactions: TransactionVersions,
 }
 
 /// The transaction versions that a snapshot is known to have. Finding one reads the log.
-type Marks = Arc<Mutex<HashMap<String, Option<i64>>>>;
+type TransactionVersions = Arc<Mutex<HashMap<String, Option<i64>>>>;
 
 /// The columns of a table, in storable types.
 #[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -52,7 +58,7 @@ impl Table {
     pub(crate) async fn load(&self, version: Option<u64>) -> Result<Self> {
         let state = DeltaTableState::try_new(&self.log, version).await;
         let state = state.map_err(|error| Error::from(error).within(format!("cannot open the Delta table {self}")))?;
-        Ok(Self { state: Some(Arc::new(state)), marks: Marks::default(), ..self.clone() })
+        Ok(Self { state: Some(Arc::new(state)), transactions: TransactionVersions::default(), ..self.clone() })
     }
 
     pub(crate) fn state(&self) -> Option<&DeltaTableState> {
@@ -89,96 +95,86 @@ impl Table {
         files
     }
 
-    /// Where a data file is. The log may give a URL in place of a relative path.
+    /// Where a data file is, by its path in the log.
     pub(crate) fn locate(&self, file: &str) -> Result<Path> {
-        match file.strip_prefix("file:") {
-            Some(absolute) => Path::parse(absolute.trim_start_matches('/')).map_err(Error::other),
-            None if file.contains("://") => storage::locate(file),
-            None => storage::below(&self.root, file),
-        }
+        paths::locate(&self.root, file)
     }
 
     /// The version that `app` last committed with.
     pub(crate) async fn transaction(&self, app: &str) -> Result<Option<i64>> {
-        let known = self.marks.locked().get(app).copied();
+        let known = self.transactions.locked().get(app).copied();
         let (Some(state), None) = (self.state(), known) else { return Ok(known.flatten()) };
         let version = state.transaction_version(&self.log, app).await?;
-        self.marks.locked().insert(app.to_owned(), version);
+        self.transactions.locked().insert(app.to_owned(), version);
         Ok(version)
     }
 
-    /// Commits on top of exactly this snapshot, or fails with [`Kind::Conflict`].
+    /// Commits on top of exactly this snapshot, or fails with [`ErrorKind::Conflict`].
     ///
-    /// Delta's own retries are off: they let a plain write pass a stranger's append, and let two
-    /// writers both create the table. After any other error the commit may still have happened.
+    /// It is never tried on a later snapshot, which would let it pass another writer's append. After any other error the
+    /// commit may still have happened.
     pub(crate) async fn commit(
         &self,
         actions: Vec<Action>,
         operation: DeltaOperation,
-        mark: Option<Transaction>,
+        transaction: Option<Transaction>,
     ) -> Result<Self> {
-        let mut marks = self.marks.locked().clone();
-        marks.extend(mark.iter().map(|mark| (mark.app_id.clone(), Some(mark.version))));
-        let token = uuid::Uuid::new_v4().to_string();
-        let properties = CommitProperties::default()
-            .with_metadata([("kindling.commit".to_owned(), token.clone().into())])
-            .with_max_retries(0)
-            .with_create_checkpoint(false)
-            // Clean-up lists the whole log, so it is left to `maintain`.
-            .with_cleanup_expired_logs(Some(false))
-            .with_application_transactions(mark.into_iter().collect());
-        let snapshot = self.state().map(|state| state as &dyn TableReference);
-        let commit = CommitBuilder::from(properties).with_actions(actions).build(snapshot, self.log.clone(), operation);
-        let table = match commit.await {
-            Ok(done) => {
-                Self { state: Some(Arc::new(done.snapshot)), marks: Arc::new(Mutex::new(marks)), ..self.clone() }
+        let mut transactions = self.transactions.locked().clone();
+        transactions
+            .extend(transaction.iter().map(|transaction| (transaction.app_id.clone(), Some(transaction.version))));
+        let entry = LogEntry::new(self, actions, operation, transaction)?;
+        let version = entry.store(self).await.map_err(|error| match error.kind() {
+            ErrorKind::Conflict | ErrorKind::InDoubt => error,
+            _ => error.within(format!("cannot commit to {self}")),
+        })?;
+        let mut table = match self.state().cloned() {
+            Some(mut state) => {
+                state.update(&self.log, Some(version)).await?;
+                Self { state: Some(Arc::new(state)), ..self.clone() }
             }
-            Err(
-                DeltaTableError::Transaction { source: TransactionError::MaxCommitAttempts(_) }
-                | DeltaTableError::VersionAlreadyExists(_),
-            ) => self.after_conflict(&token).await?,
-            // It was refused a new table's first version, and then found none.
-            Err(DeltaTableError::InvalidVersion(_)) if self.state.is_none() => self.after_conflict(&token).await?,
-            Err(error) => return Err(Error::from(error).within(format!("cannot commit to {self}"))),
+            None => self.load(Some(version)).await?,
         };
+        table.transactions = Arc::new(Mutex::new(transactions));
         self.tables.checkpoint(&table);
-        Ok(self.tables.keep(table))
-    }
-
-    /// The table as the commit with `token` left it, if that is the one which it ran into. A request is made again if its
-    /// answer was lost. S3 also refuses it while another is under way, and that one may be its own first.
-    async fn after_conflict(&self, token: &str) -> Result<Self> {
-        let version = self.version().map_or(0, |version| version + 1);
-        for pause in [0, 100, 400, 1500] {
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-            let Some(entry) = self.log.read_commit_entry(version).await? else { continue };
-            return match memchr::memmem::find(&entry, token.as_bytes()) {
-                Some(_) => self.load(Some(version)).await,
-                None => Err(Kind::Conflict
-                    .error(format!("someone else keeps committing to {self}; run again when they have finished"))),
-            };
-        }
-        Err(Kind::InDoubt.error(format!(
-            "version {version} of {self} is taken, and cannot be read yet; the next run will find out whose it is"
-        )))
+        Ok(self.tables.cache(table))
     }
 
     /// The table as delta-rs's operations take it.
-    pub(crate) fn handle(&self) -> DeltaTable {
+    pub(crate) fn to_delta_table(&self) -> DeltaTable {
         let mut table = DeltaTable::new(self.log.clone());
         table.state = self.state().cloned();
         table
+    }
+
+    /// All rows, if the table exists.
+    pub(crate) async fn frame(&self, session: &SessionContext) -> Result<Option<DataFrame>> {
+        match self.layout()? {
+            Some(layout) => Ok(Some(self.scan(session, &layout, self.files()).await?)),
+            None => Ok(None),
+        }
+    }
+
+    /// The rows of `files`, in the columns of `layout`.
+    pub(crate) async fn scan(&self, session: &SessionContext, layout: &Layout, files: Vec<Add>) -> Result<DataFrame> {
+        frames::retain(scan::with_paths(self, session, layout, files).await?, |name| name != scan::PATH)
+    }
+
+    /// Whether `file` has deleted rows or renamed columns, which delta-rs must resolve from a
+    /// snapshot that holds it.
+    pub(crate) fn needs_snapshot(&self, file: &Add) -> bool {
+        let mapping = self.state().and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
+        file.deletion_vector.is_some() || mapping.is_some_and(|mode| mode != "none")
     }
 }
 
 impl std::fmt::Display for Table {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&storage::shown(&self.root))
+        f.write_str(&storage::display_path(&self.root))
     }
 }
 
-/// The actions that swap `removed` for `added`. A compaction is no `data_change`.
-pub(crate) fn swap(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Action> {
+/// The actions that remove the files `removed` and add the files `added`. A compaction is no `data_change`.
+pub(crate) fn file_actions(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Action> {
     let now = chrono::Utc::now().timestamp_millis();
     let removes = removed.iter().map(|file| {
         Action::Remove(Remove {
@@ -188,6 +184,7 @@ pub(crate) fn swap(removed: &[Add], added: &[Add], data_change: bool) -> Vec<Act
             extended_file_metadata: Some(true),
             partition_values: Some(file.partition_values.clone()),
             size: Some(file.size),
+            tags: file.tags.clone(),
             deletion_vector: file.deletion_vector.clone(),
             ..Remove::default()
         })

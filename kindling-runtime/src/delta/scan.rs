@@ -22,69 +22,46 @@ use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::prelude::{DataFrame, Expr, SessionContext, lit};
 use deltalake::kernel::Add;
 use futures::future::BoxFuture;
+use kindling_base::delegate_async;
+use kindling_base::error::Result;
+use kindling_base::exec::frames;
+use kindling_base::exec::sizes::{self, COMPRESSION_RATIO};
+use kindling_base::{storage, types};
 
+use super::footer_check::CheckedReaders;
 use super::stats::{self, Stats};
-use super::{Layout, Table};
-use crate::engine::frames;
-use crate::engine::sizes::{self, PACKING};
-use crate::error::Result;
-use crate::handover::handover;
-use crate::{storage, types};
+use super::{Layout, Table, partition, schema};
 
-/// The column in which [`Table::scan_with_paths`] gives each row's file.
+/// The column in which [`with_paths`] gives each row's file.
 pub(crate) const PATH: &str = "__kindling_path";
 
 /// Below this many bytes of Parquet, another thread is not worth its start.
 const BYTES_PER_THREAD: u64 = 1 << 20;
 
-impl Table {
-    /// All rows, if the table exists.
-    pub(crate) async fn frame(&self, session: &SessionContext) -> Result<Option<DataFrame>> {
-        match self.layout()? {
-            Some(layout) => Ok(Some(self.scan(session, &layout, self.files()).await?)),
-            None => Ok(None),
-        }
+/// The rows of `files` in the columns of `layout`, and the path of each row's file in [`PATH`].
+pub(crate) async fn with_paths(
+    table: &Table,
+    session: &SessionContext,
+    layout: &Layout,
+    files: Vec<Add>,
+) -> Result<DataFrame> {
+    let (with_snapshot, plain): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| table.needs_snapshot(file));
+    let mut fields = layout.schema.fields().to_vec();
+    fields.push(Arc::new(Field::new(PATH, types::TEXT, true)));
+    let files =
+        FileList { table: table.clone(), layout: layout.clone(), schema: Arc::new(Schema::new(fields)), files: plain };
+    let plain = session.read_table(Arc::new(files))?;
+    let mut parts = vec![plain.clone()];
+    for file in with_snapshot {
+        let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
+        let rows = session.read_table(table.to_delta_table().table_provider().with_adds([file]).await?)?;
+        let rows = types::arrange(rows, layout.schema.fields())?;
+        parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
     }
-
-    /// The rows of `files`, in the columns of `layout`.
-    pub(crate) async fn scan(&self, session: &SessionContext, layout: &Layout, files: Vec<Add>) -> Result<DataFrame> {
-        frames::retain(self.scan_with_paths(session, layout, files).await?, |name| name != PATH)
-    }
-
-    pub(crate) async fn scan_with_paths(
-        &self,
-        session: &SessionContext,
-        layout: &Layout,
-        files: Vec<Add>,
-    ) -> Result<DataFrame> {
-        let (special, plain): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| self.needs_snapshot(file));
-        let mut fields = layout.schema.fields().to_vec();
-        fields.push(Arc::new(Field::new(PATH, types::TEXT, true)));
-        let files = FileList {
-            table: self.clone(),
-            layout: layout.clone(),
-            schema: Arc::new(Schema::new(fields)),
-            files: plain,
-        };
-        let plain = session.read_table(Arc::new(files))?;
-        let mut parts = vec![plain.clone()];
-        for file in special {
-            let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
-            let rows = session.read_table(self.handle().table_provider().with_adds([file]).await?)?;
-            let rows = types::arrange(rows, layout.schema.fields())?;
-            parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
-        }
-        Ok(frames::union(parts)?.unwrap_or(plain))
-    }
-
-    /// Whether `file` has deleted rows or renamed columns, which delta-rs must resolve from a
-    /// snapshot that holds it.
-    pub(crate) fn needs_snapshot(&self, file: &Add) -> bool {
-        let mapping = self.state().and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
-        file.deletion_vector.is_some() || mapping.is_some_and(|mode| mode != "none")
-    }
+    Ok(frames::union(parts)?.unwrap_or(plain))
 }
 
+/// Some of a table's Parquet files, as a table that DataFusion can scan.
 pub(crate) struct FileList {
     table: Table,
     layout: Layout,
@@ -105,10 +82,10 @@ impl FileList {
         Ok(kept.map(|(_, file)| file.clone()).collect())
     }
 
-    /// Deals `files` out in order, into groups of about the same size.
+    /// Splits `files`, in their order, into groups of about the same size.
     fn groups(&self, files: &[Add], constants: &[FieldRef], threads: usize) -> Result<Vec<FileGroup>> {
         let partitions = constants.iter().filter(|field| field.name() != PATH);
-        let partitions = partitions.map(|field| stats::partition_values(files, field.name(), field.data_type()));
+        let partitions = partitions.map(|field| partition::values(files, field.name(), field.data_type()));
         let partitions = partitions.collect::<Result<Vec<_>>>()?;
         let mut located = Vec::new();
         for (at, file) in files.iter().enumerate() {
@@ -128,7 +105,10 @@ impl FileList {
         }
         let size = |file: &PartitionedFile| file.object_meta.size;
         let threads = (located.iter().map(size).sum::<u64>() / BYTES_PER_THREAD).clamp(1, threads as u64);
-        Ok(sizes::runs(&located, threads as usize, size).into_iter().map(|run| FileGroup::new(run.to_vec())).collect())
+        Ok(sizes::split_by_size(&located, threads as usize, size)
+            .into_iter()
+            .map(|run| FileGroup::new(run.to_vec()))
+            .collect())
     }
 }
 
@@ -142,14 +122,17 @@ impl TableProvider for FileList {
     }
 
     fn statistics(&self) -> Option<Statistics> {
-        Some(sizes::sized(&self.schema, self.files.iter().map(|file| (file.size as u64 * PACKING) as usize).sum()))
+        Some(sizes::statistics(
+            &self.schema,
+            self.files.iter().map(|file| (file.size as u64 * COMPRESSION_RATIO) as usize).sum(),
+        ))
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> EngineResult<Vec<TableProviderFilterPushDown>> {
         Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
     }
 
-    handover!(scan<'s, 'p, 'f>(
+    delegate_async!(scan<'s, 'p, 'f>(
         session: &'s dyn Session, projection: Option<&'p Vec<usize>>, filters: &'f [Expr], limit: Option<usize>
     ) -> EngineResult<Arc<dyn ExecutionPlan>> => scan_files);
 }
@@ -164,6 +147,7 @@ impl FileList {
     ) -> BoxFuture<'a, EngineResult<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
             let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+            projection.iter().try_for_each(|&at| schema::check_readable(&self.table, self.schema.field(at).name()))?;
             let files = self.prune(session, filters)?;
             if files.is_empty() {
                 return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))) as _);
@@ -175,7 +159,8 @@ impl FileList {
             // A file's bounds leave out NaN, so by them a filter or a sort would pass over it.
             let mut options = session.table_options().parquet.clone();
             if projection.iter().any(|&at| self.schema.field(at).data_type().is_floating()) {
-                (options.global.pruning, options.global.enable_page_index) = (false, false);
+                options.global.pruning = false;
+                options.global.enable_page_index = false;
             }
             let groups = self.groups(&files, &constants, session.config().target_partitions())?;
             let schema =
@@ -184,7 +169,9 @@ impl FileList {
             let projection = projection.collect::<Result<Vec<_>, _>>()?;
             let mut statistics = Statistics::new_unknown(schema.table_schema());
             statistics.num_rows = stats::rows(&files).map_or(Precision::Absent, |rows| Precision::Exact(rows as usize));
-            let source = ParquetSource::new(schema).with_table_parquet_options(options);
+            let source = ParquetSource::new(schema)
+                .with_table_parquet_options(options)
+                .with_parquet_file_reader_factory(Arc::new(CheckedReaders::new(self.table.store.clone())));
             let config = FileScanConfigBuilder::new(storage::store_url(), Arc::new(source))
                 .with_file_groups(groups)
                 .with_statistics(statistics)

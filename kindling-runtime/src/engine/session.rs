@@ -13,33 +13,41 @@ use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{LogicalPlan, ScalarUDF, Volatility};
-use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::{Expr, SessionConfig, SessionContext};
 use futures::future::BoxFuture;
+use kindling_base::delegate_async;
+use kindling_base::error::Result;
+use kindling_base::exec::remote::{self, Remote};
+use kindling_base::storage::{self, Store};
 
 use super::memory::Pool;
 use super::meter::Meter;
-use super::remote::{self, Remote};
-use crate::error::Result;
-use crate::handover::handover;
-use crate::storage::{self, Store};
+use super::sql_place::PlannedQueries;
 
 /// Makes sessions that share one store and one memory limit.
 #[derive(Clone)]
 pub(crate) struct Engine {
     runtime: Arc<RuntimeEnv>,
     pool: Arc<Pool>,
-    extension: Arc<dyn ExtensionPlanner + Send + Sync>,
+    extension: Extension,
     functions: Vec<ScalarUDF>,
+}
+
+/// A kind of plan node that DataFusion does not know.
+#[derive(Clone)]
+pub(crate) struct Extension {
+    pub(crate) planner: Arc<dyn ExtensionPlanner + Send + Sync>,
+    pub(crate) optimizer_rule: Arc<dyn OptimizerRule + Send + Sync>,
 }
 
 /// How a session differs from the plainest.
 #[derive(Default)]
-pub(crate) struct Style {
+pub(crate) struct SessionOptions {
     /// Whether to use joins that can spill.
-    pub(crate) frugal: bool,
+    pub(crate) low_memory: bool,
     pub(crate) meter: Option<Meter>,
     pub(crate) remote: Option<Arc<dyn Remote>>,
 }
@@ -48,7 +56,7 @@ impl Engine {
     pub(crate) fn new(
         store: &Store,
         memory_limit: Option<u64>,
-        extension: Arc<dyn ExtensionPlanner + Send + Sync>,
+        extension: Extension,
         functions: Vec<ScalarUDF>,
     ) -> Result<Self> {
         let pool = Arc::new(Pool::new(memory_limit));
@@ -59,13 +67,21 @@ impl Engine {
 
     /// A session for work that is no pipe's, and stays in this process.
     pub(crate) fn plain_session(&self) -> SessionContext {
-        self.session(Utc::now(), Style::default())
+        self.session(Utc::now(), SessionOptions::default())
     }
 
     /// A session in which `now()` is always `now`.
-    pub(crate) fn session(&self, now: DateTime<Utc>, Style { frugal, meter, remote }: Style) -> SessionContext {
+    pub(crate) fn session(
+        &self,
+        now: DateTime<Utc>,
+        SessionOptions { low_memory, meter, remote }: SessionOptions,
+    ) -> SessionContext {
         let mut config = SessionConfig::new();
         let options = config.options_mut();
+        // An error then knows the line of the word at fault.
+        options.sql_parser.collect_spans = true;
+        // Spark's 96-bit timestamps would be read as nanoseconds, which wrap outside the years 1677 to 2262.
+        options.execution.parquet.coerce_int96 = Some("us".into());
         // Scans are parallel already. Dealing batches out again would scatter rows that
         // arrived in order, and with them the files' statistics.
         options.optimizer.enable_round_robin_repartition = false;
@@ -75,7 +91,7 @@ impl Engine {
         let shared_table = (self.pool.size / 2).min(1 << 30);
         options.optimizer.hash_join_single_partition_threshold = shared_table / 2;
         options.optimizer.hash_join_single_partition_threshold_rows = shared_table / 24;
-        if frugal {
+        if low_memory {
             options.optimizer.prefer_hash_join = false;
             // Each partition of each sort must hold a few batches at once. One would rule out the merge join.
             options.execution.target_partitions = 2;
@@ -87,11 +103,14 @@ impl Engine {
             config = config.set_bool("datafusion.optimizer.enable_physical_uncorrelated_scalar_subquery", false);
             config.set_extension(Arc::new(remote::Extension(remote)));
         }
-        let state = SessionStateBuilder::new()
+        config.set_extension(Arc::new(PlannedQueries::default()));
+        let builder = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(self.runtime.clone())
-            .with_default_features()
-            .with_query_planner(Arc::new(Planner(self.extension.clone(), meter)))
+            .with_default_features();
+        let state = kindling_sql::install(builder)
+            .with_query_planner(Arc::new(Planner(self.extension.planner.clone(), meter)))
+            .with_optimizer_rule(self.extension.optimizer_rule.clone())
             .with_analyzer_rule(Arc::new(FreezeTime(now)))
             .build();
         let session = SessionContext::new_with_state(state);
@@ -109,7 +128,7 @@ impl std::fmt::Debug for Planner {
 }
 
 impl QueryPlanner for Planner {
-    handover!(create_physical_plan<'p, 's>(plan: &'p LogicalPlan, session: &'s dyn Session) -> EngineResult<Arc<dyn ExecutionPlan>> => plan);
+    delegate_async!(create_physical_plan<'p, 's>(plan: &'p LogicalPlan, session: &'s dyn Session) -> EngineResult<Arc<dyn ExecutionPlan>> => plan);
 }
 
 impl Planner {

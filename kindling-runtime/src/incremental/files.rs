@@ -1,32 +1,37 @@
 //! New files. A file is known by its key, and compared by its content.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use datafusion::prelude::DataFrame;
-use kindling_core::pipe::{OnChange, Write};
-use kindling_core::words::counted;
+use kindling_base::error::{Error, ErrorKind, Result};
+use kindling_core::id::EntityId;
+use kindling_core::pipe::OnChange;
+use kindling_core::source::Format;
+use kindling_core::words::{counted, quoted};
+use kindling_formats::InferredType;
+use kindling_formats::listing::SourceFile;
 
-use super::{Backlog, Batch, Intake};
+use super::{Backlog, Batch, IncrementalInput};
 use crate::commit::Output;
-use crate::commit::manifest::{FileLog, Manifest, Position, Seen};
-use crate::error::{Kind, Result};
-use crate::source::Guess;
-use crate::source::listing::SourceFile;
+use crate::commit::manifest::{FileLog, FileRecord, FileVersions, Manifest, Position};
+use crate::read::FileRows;
 
-/// How long a new file must have stood still before a stream reads it.
-const SETTLING: chrono::TimeDelta = chrono::TimeDelta::seconds(1);
+/// How long a new file must have been unmodified before a stream reads it.
+const MIN_FILE_AGE: chrono::TimeDelta = chrono::TimeDelta::seconds(1);
 
 /// The lists of files that the output has read, oldest first, each with its manifest's number.
-struct Lists(Vec<(i64, BTreeMap<String, Seen>)>);
+struct FileLists(Vec<(i64, BTreeMap<String, FileRecord>)>);
 
+/// What the next file log is made from, if the batch is committed.
 pub(super) struct Next {
-    lists: Lists,
+    lists: FileLists,
     /// The files that are new, or whose entries are out of date.
     files: Vec<SourceFile>,
-    columns: Guess,
+    moves: BTreeMap<String, FileRecord>,
+    columns: InferredType,
 }
 
-impl Lists {
+impl FileLists {
     async fn load(output: &Output) -> Result<Self> {
         let Some(log) = output.last.as_ref().and_then(Manifest::file_log) else {
             return Ok(Self(Vec::new()));
@@ -40,109 +45,243 @@ impl Lists {
         Ok(Self(lists))
     }
 
-    fn get(&self, key: &str) -> Option<&Seen> {
+    fn get(&self, key: &str) -> Option<&FileRecord> {
         self.0.iter().rev().find_map(|(_, files)| files.get(key))
     }
 
+    /// The files that gave rows. An empty one gave none, and once it is filled it may wait for a later batch.
+    fn read(&self) -> impl Iterator<Item = (&String, &FileRecord)> {
+        let keys = self.0.iter().flat_map(|(_, files)| files.keys());
+        keys.filter_map(|key| Some((key, self.get(key).filter(|record| record.size > 0)?)))
+    }
+
+    fn has_read(&self, file: &SourceFile) -> bool {
+        self.get(&file.key).is_some_and(|record| record.size > 0)
+    }
+
     fn keys(&self) -> impl Iterator<Item = &String> {
-        self.0.iter().flat_map(|(_, files)| files.keys())
+        self.read().map(|(key, _)| key)
+    }
+
+    /// The lists, in which each of `files` that was read in another place is known under its new key. The second result
+    /// is the entries that this changes.
+    ///
+    /// A file has moved if its old place no longer has its content, and a new one with its name or its time has.
+    async fn with_moves(
+        input: &IncrementalInput<'_>,
+        files: &[SourceFile],
+    ) -> Result<(Self, BTreeMap<String, FileRecord>)> {
+        let mut lists = Self::load(input.output).await?;
+        let present: HashMap<_, _> = files.iter().map(|file| (&file.key, file)).collect();
+        let mut vacated: HashMap<u64, BTreeMap<&String, &FileRecord>> = HashMap::new();
+        for (key, record) in lists.read() {
+            if present.get(key).is_none_or(|file| !record.describes(file)) {
+                vacated.entry(record.size).or_default().insert(key, record);
+            }
+        }
+        let mut moves = BTreeMap::new();
+        for file in files.iter().filter(|file| lists.get(&file.key).is_none_or(|record| !record.describes(file))) {
+            let Some(same_size) = vacated.get_mut(&file.meta.size) else { continue };
+            let is_alike = |(key, record): &(&&String, &&FileRecord)| {
+                ***key != file.key && (record.describes(file) || has_same_name(key, &file.key))
+            };
+            let alike: Vec<_> = same_size.iter().filter(is_alike).map(|(key, record)| (*key, *record)).collect();
+            for (key, record) in alike {
+                let both = [file].into_iter().chain(present.get(key).copied()).cloned().collect();
+                let hashes = input.sources.hashes(input.entity, both).await?;
+                if hashes[0] != record.xxh3
+                    || hashes.get(1) == Some(&record.xxh3)
+                    || lists.get(&file.key).is_some_and(|own| own.size > 0)
+                {
+                    continue;
+                }
+                if !record.describes(file) {
+                    input.sources.warnings.warn(format!(
+                        "{}: {} has the name and the content of `{key}`, which was read and is gone, so it counts as moved and is not read",
+                        input.entity.id, file.display_path
+                    ));
+                }
+                moves.insert(key.clone(), FileRecord::default());
+                moves.insert(file.key.clone(), FileRecord { modified: file.modified(), ..record.clone() });
+                same_size.remove(key);
+                break;
+            }
+        }
+        if let Some((_, newest)) = lists.0.last_mut() {
+            newest.extend(moves.clone());
+        }
+        Ok((lists, moves))
     }
 }
 
+/// Whether two keys have the same file name, and the same folders that give columns.
+fn has_same_name(key: &str, other: &str) -> bool {
+    let name = |key: &str| {
+        let parts = key.rsplit('/').enumerate().filter(|(at, part)| *at == 0 || part.contains('='));
+        parts.map(|(_, part)| part.to_owned()).collect::<Vec<_>>()
+    };
+    name(key) == name(other)
+}
+
+/// The size and time of each file that the incremental pipe of `output` has read.
+pub(crate) async fn read_by(output: &Output) -> Result<FileVersions> {
+    let lists = FileLists::load(output).await?;
+    Ok(lists.read().map(|(key, record)| (key.clone(), (record.size, record.modified))).collect())
+}
+
+/// Refuses to compute everything from the `present` files of `id`, if one that was `read` is neither there nor moved.
+pub(crate) fn guard_lost(id: &EntityId, read: &FileVersions, present: &[SourceFile]) -> Result<()> {
+    let is_moved = |key: &str, (size, modified): (u64, i64)| {
+        let mut others = present.iter().filter(|file| file.meta.size == size && !read.contains_key(&file.key));
+        others.any(|file| file.modified() == modified || has_same_name(key, &file.key))
+    };
+    let keys: HashSet<_> = present.iter().map(|file| &file.key).collect();
+    let lost = read.iter().filter(|(key, version)| version.0 > 0 && !keys.contains(key) && !is_moved(key, **version));
+    missing_files(lost.map(|(key, _)| key), present).map_or(Ok(()), |missing| Err(would_lose(&missing, id)))
+}
+
+fn would_lose(missing: &str, id: &EntityId) -> Error {
+    let problem = format!(
+        "{missing}, and a full refresh would lose their rows; bring them back, or run with `--full-refresh --force`"
+    );
+    ErrorKind::Refused.error(problem).in_entity(id)
+}
+
 /// Says which of the files that were `read` are not among `present`, if any.
-fn gone<'a>(read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> Option<String> {
+fn missing_files<'a>(read: impl Iterator<Item = &'a String>, present: &[SourceFile]) -> Option<String> {
     let present: HashSet<_> = present.iter().map(|file| &file.key).collect();
-    let gone: HashSet<_> = read.filter(|key| !present.contains(key)).collect();
-    let files = counted(gone.len() as u64, "file");
-    gone.iter().min().map(|first| format!("it no longer has {files} that the output was built from, such as `{first}`"))
+    let missing: HashSet<_> = read.filter(|key| !present.contains(key)).collect();
+    let files = counted(missing.len() as u64, "file");
+    missing
+        .iter()
+        .min()
+        .map(|first| format!("it no longer has {files} that the output was built from, such as `{first}`"))
 }
 
 /// Refuses a refresh that would lose the rows of files that were `read`.
 pub(super) fn guard_refresh<'a>(
-    intake: &Intake<'_>,
+    input: &IncrementalInput<'_>,
     read: impl Iterator<Item = &'a String>,
     present: &[SourceFile],
 ) -> Result<()> {
-    match gone(read, present).filter(|_| intake.refresh && !intake.may_lose) {
-        Some(gone) => Err(Kind::Refused.error(format!(
-            "{}: {gone}, and a full refresh would lose their rows; bring them back, or run with `--full-refresh --force`",
-            intake.entity.id
-        ))),
-        None => Ok(()),
-    }
+    let missing = missing_files(read, present).filter(|_| input.refresh && !input.may_lose_data);
+    missing.map_or(Ok(()), |missing| Err(would_lose(&missing, &input.entity.id)))
 }
 
-pub(super) async fn batch(intake: &Intake<'_>, files: &[SourceFile]) -> Result<Option<Batch>> {
-    let mut lists =
-        if intake.refresh && intake.may_lose { Lists(Vec::new()) } else { Lists::load(intake.output).await? };
-    if intake.refresh {
-        guard_refresh(intake, lists.keys(), files)?;
+pub(super) async fn batch(input: &IncrementalInput<'_>, files: &[SourceFile]) -> Result<Option<Batch>> {
+    let (mut lists, mut moves) = if input.refresh && input.may_lose_data {
+        (FileLists(Vec::new()), BTreeMap::new())
+    } else {
+        FileLists::with_moves(input, files).await?
+    };
+    if input.refresh {
+        guard_refresh(input, lists.keys(), files)?;
         lists.0.clear();
+        moves.clear();
     }
-    let (mut new, mut changed, mut touched) = (Vec::new(), Vec::new(), Vec::new());
+    let mut new = Vec::new();
+    let mut changed = Vec::new();
+    let mut touched = Vec::new();
     for file in files {
         match lists.get(&file.key) {
-            Some(seen) if (seen.size, seen.modified) == (file.meta.size, file.modified()) => {}
+            Some(record) if record.describes(file) => {}
             // An empty file gave no rows, so filling it changes none.
-            None | Some(Seen { size: 0, .. }) => new.push(file.clone()),
-            Some(seen) if seen.size == file.meta.size => touched.push(file.clone()),
+            None | Some(FileRecord { size: 0, .. }) => new.push(file.clone()),
+            Some(record) if record.size == file.meta.size => touched.push(file.clone()),
             Some(_) => changed.push(file.clone()),
         }
     }
-    // A stream looks so often that it would catch a file half written.
-    let is_settling =
-        |file: &mut SourceFile| intake.settles && (chrono::Utc::now() - file.meta.last_modified).abs() < SETTLING;
-    let settling: Vec<_> = new.extract_if(.., is_settling).collect();
-    let most = intake.entity.source().and_then(|source| source.intake.max_files).filter(|_| !intake.refresh);
-    let left = new.split_off(most.map_or(new.len(), |most| new.len().min(most as usize)));
-    let hashes = intake.sources.hashes(intake.entity, touched.clone()).await?;
-    let differs = |(file, hash): &(&SourceFile, String)| lists.get(&file.key).is_some_and(|seen| seen.xxh3 != *hash);
+    // A stream polls so often that it would catch a file half written.
+    let is_too_recent = |file: &mut SourceFile| {
+        input.waits_for_recent_files && (chrono::Utc::now() - file.meta.last_modified).abs() < MIN_FILE_AGE
+    };
+    let too_recent: Vec<_> = new.extract_if(.., is_too_recent).collect();
+    let max_files = input.entity.source().and_then(|source| source.fetch_options.max_files).filter(|_| !input.refresh);
+    let beyond_limit = new.split_off(max_files.map_or(new.len(), |max_files| new.len().min(max_files as usize)));
+    let hashes = input.sources.hashes(input.entity, touched.clone()).await?;
+    let differs =
+        |(file, hash): &(&SourceFile, String)| lists.get(&file.key).is_some_and(|record| record.xxh3 != *hash);
     changed.extend(touched.iter().zip(hashes).filter(differs).map(|(file, _)| file.clone()));
-    let noted = [&new[..], &changed, &touched].concat();
+    let to_record = [&new[..], &changed, &touched].concat();
 
-    let mut rewritten = changed.first().map(|file| format!("{} changed after it was read", file.shown));
-    if intake.write == Write::Merge && intake.incremental.on_change != OnChange::Refresh {
-        if let Some(what) = rewritten.as_ref().filter(|_| intake.incremental.on_change != OnChange::Ignore) {
-            intake.sources.notes.warn(format!(
+    let mut rewritten = changed.first().map(|file| format!("{} changed after it was read", file.display_path));
+    let on_change = input.incremental.on_change;
+    let is_merged = input.write.updates_rows() && !input.write.keeps_versions() && on_change != OnChange::Refresh;
+    // A partition is computed again from all its files, so the rules must see what a changed one now has.
+    if is_merged || (input.write.replaces_partitions() && on_change == OnChange::Ignore) {
+        if let Some(what) = rewritten.as_ref().filter(|_| on_change != OnChange::Ignore) {
+            input.sources.warnings.warn(format!(
                 "{}: {what}, and is merged again; rows that it has lost stay, unless the pipe has `on_change = refresh`",
-                intake.entity.id
+                input.entity.id
             ));
         }
         new.extend(changed);
     } else if let Some(what) = rewritten.take() {
-        intake.rewritten(&what)?;
+        input.allow_rewritten(&what)?;
     }
     if new.is_empty() {
         return Ok(None);
     }
-    let (rows, columns) = intake.sources.files(intake.entity, new, intake.known_columns()).await?;
-    let everything = lists.0.is_empty();
-    let unread: HashSet<_> = left.iter().chain(&settling).map(|file| &file.key).collect();
-    let reach = files.iter().filter(|file| !unread.contains(&file.key)).cloned().collect::<Vec<_>>();
+    let known = input.known_columns();
+    let FileRows { rows, columns, lacking } = input.sources.files(input.entity, new, known.clone()).await?;
+    // In JSON a field is often left out, which matters only where its null takes the place of a value.
+    let is_json = input.entity.source().is_some_and(|source| source.format == Format::Json);
+    if !lacking.is_empty() && (input.write.updates_rows() || !is_json) {
+        input.sources.warnings.warn(format!(
+            "{}: a new file lacks {}, which earlier files had, so its rows have null there",
+            input.entity.id,
+            quoted(lacking)
+        ));
+    }
+    // A Delta column keeps its type. Without leave to refresh, the write refuses if the output has the column as text.
+    if let Some(name) = columns.newly_typed(&known).filter(|_| input.incremental.on_change == OnChange::Refresh) {
+        return Err(
+            input.cannot_continue(&format!("`{name}` was empty until now, and has values that are not text"), "")
+        );
+    }
+    let is_whole_input = lists.0.is_empty();
+    let unread: HashSet<_> = beyond_limit.iter().chain(&too_recent).map(|file| &file.key).collect();
+    let input_so_far = files.iter().filter(|file| !unread.contains(&file.key)).cloned().collect::<Vec<_>>();
     Ok(Some(Batch {
         rewritten,
-        backlog: Backlog { more: !left.is_empty(), lag: Some(unread.len() as u64) },
-        reach: Some(crate::source::Contents::Files(reach.into())),
-        ..Batch::new(rows, everything, super::Next::Files(Next { lists, files: noted, columns }))
+        backlog: Backlog { more: !beyond_limit.is_empty(), lag: Some(unread.len() as u64), ..Backlog::default() },
+        input_so_far: Some(crate::read::Contents::Files(input_so_far.into())),
+        ..Batch::new(rows, is_whole_input, super::Next::Files(Next { lists, files: to_record, moves, columns }))
     }))
 }
 
 /// The rows of all `files`, or of only those that have been read.
-pub(super) async fn whole(intake: &Intake<'_>, files: &[SourceFile], only_read: bool) -> Result<DataFrame> {
-    let lists = Lists::load(intake.output).await?;
-    // An empty file gave no rows, and once it is filled it may wait for a later batch.
-    if let Some(gone) = gone(lists.keys().filter(|key| lists.get(key).is_some_and(|seen| seen.size > 0)), files) {
-        return Err(Kind::Refused.error(format!(
-            "{}: {gone}, so the groups that the new rows touch cannot be computed again; bring them back, or append the files to a table and read that",
-            intake.entity.id
-        )));
+pub(super) async fn whole(input: &IncrementalInput<'_>, files: &[SourceFile], only_read: bool) -> Result<DataFrame> {
+    let (lists, _) = FileLists::with_moves(input, files).await?;
+    if let Some(missing) = missing_files(lists.keys(), files) {
+        let problem = format!(
+            "{missing}, so stored rows cannot be computed again; bring them back, or append the files to a table and read that"
+        );
+        return Err(ErrorKind::Refused.error(problem).in_entity(&input.entity.id));
     }
-    let files = files.iter().filter(|file| !only_read || lists.get(&file.key).is_some()).cloned().collect();
-    Ok(intake.sources.files(intake.entity, files, intake.known_columns()).await?.0)
+    let files = files.iter().filter(|file| !only_read || lists.has_read(file)).cloned().collect();
+    Ok(input.sources.files(input.entity, files, input.known_columns()).await?.rows)
+}
+
+/// The rows to restate from: those of all `files`, or of only those that have been read.
+pub(super) async fn restated(
+    input: &IncrementalInput<'_>,
+    files: &[SourceFile],
+    takes_unread: bool,
+    may_lose_rows: bool,
+) -> Result<DataFrame> {
+    let (lists, _) = FileLists::with_moves(input, files).await?;
+    if let Some(missing) = missing_files(lists.keys(), files).filter(|_| !may_lose_rows) {
+        let problem =
+            format!("{missing}, and any of their rows that match would be lost; bring them back, or add `--force`");
+        return Err(ErrorKind::Refused.error(problem).in_entity(&input.entity.id));
+    }
+    let files = files.iter().filter(|file| takes_unread || lists.has_read(file)).cloned().collect();
+    Ok(input.sources.files(input.entity, files, input.known_columns()).await?.rows)
 }
 
 /// The position of a commit that reads no file.
-pub(super) fn unmoved(output: &Output, log: &FileLog) -> Position {
+pub(super) fn unchanged_position(output: &Output, log: &FileLog) -> Position {
     let own = (!log.files.is_empty()).then_some(output.number);
     Position::Files(FileLog {
         earlier: log.earlier.iter().copied().chain(own).collect(),
@@ -152,19 +291,20 @@ pub(super) fn unmoved(output: &Output, log: &FileLog) -> Position {
 }
 
 impl Next {
-    pub(super) async fn position(&self, intake: &Intake<'_>) -> Result<Position> {
-        let hashes = intake.sources.hashes(intake.entity, self.files.clone()).await?;
-        let seen = |(file, xxh3): (&SourceFile, _)| {
-            (file.key.clone(), Seen { size: file.meta.size, modified: file.modified(), xxh3 })
+    pub(super) async fn position(&self, input: &IncrementalInput<'_>) -> Result<Position> {
+        let hashes = input.sources.hashes(input.entity, self.files.clone()).await?;
+        let record = |(file, xxh3): (&SourceFile, _)| {
+            (file.key.clone(), FileRecord { size: file.meta.size, modified: file.modified(), xxh3 })
         };
-        let mut files: BTreeMap<_, _> = self.files.iter().zip(hashes).map(seen).collect();
+        let mut files = self.moves.clone();
+        files.extend(self.files.iter().zip(hashes).map(record));
         // Taking in each list that is not twice as long keeps their number, and the times that
         // an entry is written, logarithmic in the number of files.
         let mut earlier = &self.lists.0[..];
         while let [rest @ .., (_, last)] = earlier
             && last.len() < 2 * files.len()
         {
-            last.iter().for_each(|(key, seen)| _ = files.entry(key.clone()).or_insert_with(|| seen.clone()));
+            last.iter().for_each(|(key, record)| _ = files.entry(key.clone()).or_insert_with(|| record.clone()));
             earlier = rest;
         }
         Ok(Position::Files(FileLog {

@@ -10,11 +10,11 @@ use datafusion::common::Column;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::{Distinct, JoinType, LogicalPlan};
 use datafusion::prelude::{DataFrame, Expr};
+use kindling_base::error::{Error, ErrorKind, Result};
+use kindling_base::hidden::is_internal;
+use kindling_base::types::exact_cast;
 
-use crate::error::{Error, Kind, Result};
-use crate::hidden::is_internal;
-use crate::rules::node::silenced;
-use crate::types::fit;
+use crate::judge::node::uncounted_copy;
 
 const MARKER: &str = "__kindling_new_rows";
 
@@ -27,26 +27,27 @@ pub(crate) fn is_marker(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::SubqueryAlias(alias) if alias.alias.table() == MARKER)
 }
 
-pub(super) fn reads_marker(plan: &LogicalPlan) -> bool {
+pub(crate) fn reads_marker(plan: &LogicalPlan) -> bool {
     let found = plan.apply_with_subqueries(|node| {
         Ok(if is_marker(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     });
     matches!(found, Ok(TreeNodeRecursion::Stop))
 }
 
-pub(super) struct Flow {
+/// How the result of a plan depends on the new rows.
+pub(super) struct NewRowDependency {
     /// What goes into the first grouping of the new rows, if there is one.
     pub(super) grouped: Option<LogicalPlan>,
-    /// The columns that every grouping keeps apart, each as an expression over `grouped`.
+    /// The columns that are keys of every grouping, each as an expression over `grouped`.
     /// Without a grouping, they are those that are copied from the new rows.
     pub(super) keys: HashMap<Column, Expr>,
 }
 
 pub(super) fn refusal(problem: &str) -> Error {
-    Kind::Refused.error(format!("this pipe cannot be incremental: {problem}, or remove `incremental`"))
+    ErrorKind::Refused.error(format!("this pipe cannot be incremental: {problem}, or use `incremental = all`"))
 }
 
-impl Flow {
+impl NewRowDependency {
     pub(super) fn of(plan: &LogicalPlan) -> Result<Self> {
         if !reads_marker(plan) {
             return Err(refusal(
@@ -56,7 +57,7 @@ impl Flow {
         Self::trace(plan)
     }
 
-    /// `plan` reads the marker.
+    /// Follows the new rows up through `plan`, which must read the marker.
     fn trace(plan: &LogicalPlan) -> Result<Self> {
         let columns = plan.schema().columns();
         if is_marker(plan) {
@@ -74,8 +75,8 @@ impl Flow {
             Ok(TreeNodeRecursion::Continue)
         })?;
         let inputs = plan.inputs();
-        let fed: Vec<_> = inputs.iter().copied().filter(|input| reads_marker(input)).collect();
-        let (false, Some(&input)) = (in_subquery, fed.first()) else {
+        let reading_new_rows: Vec<_> = inputs.iter().copied().filter(|input| reads_marker(input)).collect();
+        let (false, Some(&input)) = (in_subquery, reading_new_rows.first()) else {
             return Err(refusal(
                 "a subquery reads the new rows, and would miss the earlier ones; compute it in a pipe of its own",
             ));
@@ -90,13 +91,13 @@ impl Flow {
                 ));
             }
             LogicalPlan::Filter(_) | LogicalPlan::Sort(_) | LogicalPlan::Repartition(_) => flow,
-            LogicalPlan::Extension(_) if silenced(plan).is_some() => flow,
+            LogicalPlan::Extension(_) if uncounted_copy(plan).is_some() => flow,
             LogicalPlan::Projection(projection) => flow.renamed(columns, &projection.expr),
             LogicalPlan::SubqueryAlias(_) => flow.renamed(columns, &by_position(input)),
             LogicalPlan::Unnest(unnest) => {
                 flow.without(|column| unnest.exec_columns.iter().any(|nested| nested.name == column.name))
             }
-            LogicalPlan::Join(_) if fed.len() > 1 => {
+            LogicalPlan::Join(_) if reading_new_rows.len() > 1 => {
                 return Err(refusal(
                     "the new rows are joined with themselves, and would miss the earlier ones; use a window, or join in a later pipe",
                 ));
@@ -113,12 +114,12 @@ impl Flow {
             },
             LogicalPlan::Union(_) => {
                 let mut all = flow.renamed(columns.clone(), &by_position(input));
-                for branch in &fed[1..] {
+                for branch in &reading_new_rows[1..] {
                     let other = Self::trace(branch)?.renamed(columns.clone(), &by_position(branch));
                     all.keys.retain(|column, key| other.keys.get(column) == Some(key));
                     all.grouped = all.grouped.or(other.grouped);
                 }
-                if fed.len() < inputs.len() || all.grouped.is_some() {
+                if reading_new_rows.len() < inputs.len() || all.grouped.is_some() {
                     return Err(refusal(
                         "a UNION would add its other rows again with each batch; take the union in a later pipe",
                     ));
@@ -142,14 +143,14 @@ impl Flow {
                 let selected = columns.into_iter().zip(on.select_expr.iter().map(|expr| expr.clone().unalias()));
                 flow.grouped_by(input, selected.filter(|(_, expr)| on.on_expr.contains(expr)))
             }
-            // This is `unique`, which is about the batch by definition.
+            // A window with a hidden column is the `unique` rule, which by definition judges only the batch.
             LogicalPlan::Window(_) if columns.last().is_some_and(|column| is_internal(&column.name)) => flow,
             LogicalPlan::Window(window) => {
-                let parts_by = |function: &Expr, key: &Expr| matches!(function.clone().unalias(), Expr::WindowFunction(call) if call.params.partition_by.contains(key));
+                let partitions_by = |function: &Expr, key: &Expr| matches!(function.clone().unalias(), Expr::WindowFunction(call) if call.params.partition_by.contains(key));
                 let keys = columns.into_iter().zip(by_position(input));
                 flow.grouped_by(
                     input,
-                    keys.filter(|(_, key)| window.window_expr.iter().all(|function| parts_by(function, key))),
+                    keys.filter(|(_, key)| window.window_expr.iter().all(|function| partitions_by(function, key))),
                 )
             }
             other => {
@@ -166,7 +167,7 @@ impl Flow {
         match expr {
             Expr::Column(column) => self.keys.get(column).cloned(),
             Expr::Alias(alias) => self.key(&alias.expr),
-            Expr::ScalarFunction(call) if call.name().starts_with(fit::FUNCTION) => self.key(call.args.first()?),
+            Expr::ScalarFunction(call) if call.name().starts_with(exact_cast::FUNCTION) => self.key(call.args.first()?),
             _ => None,
         }
     }
@@ -183,7 +184,7 @@ impl Flow {
         self
     }
 
-    /// After a grouping of `input`, in which each of `keys` gives a column.
+    /// The flow after a grouping of `input`, in which each of `keys` gives a column.
     fn grouped_by(self, input: &LogicalPlan, keys: impl Iterator<Item = (Column, Expr)>) -> Self {
         if self.grouped.is_none() {
             return Self {
@@ -198,5 +199,101 @@ impl Flow {
     /// The key that the result's column `name` is a copy of.
     pub(super) fn key_of(&self, name: &str) -> Option<&Expr> {
         self.keys.iter().find(|(column, _)| column.name == name).map(|(_, key)| key)
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use std::sync::Arc;
+
+    use datafusion::arrow::datatypes::{DataType, Field, Schema};
+    use datafusion::prelude::SessionContext;
+    use kindling_base::exec::frames;
+    use kindling_base::types;
+
+    use super::*;
+
+    /// Plans `sql` over `orders`, which are the new rows, and `customers`, which are not.
+    pub(crate) async fn plan(sql: &str) -> LogicalPlan {
+        let session = SessionContext::new();
+        let table = |fields: Vec<Field>| frames::empty(&session, Arc::new(Schema::new(fields))).unwrap();
+        let number = |name: &str| Field::new(name, DataType::Int64, true);
+        let time = |name: &str| Field::new(name, types::timestamp(), true);
+        let orders = table(vec![number("id"), number("customer"), number("amount"), time("placed"), time("paid")]);
+        let customers = table(vec![number("customer"), number("region"), time("joined")]);
+        session.register_table("orders", marked(orders).unwrap().into_view()).unwrap();
+        session.register_table("customers", customers.into_view()).unwrap();
+        session.sql(sql).await.unwrap().into_unoptimized_plan()
+    }
+
+    /// `expected` says whether the plan groups rows, and gives each column of its result that is a key.
+    async fn check(sql: &str, expected: &str) {
+        let plan = plan(sql).await;
+        let flow = NewRowDependency::of(&plan).unwrap();
+        let names = plan.schema().fields().iter().map(|field| field.name());
+        let keys: Vec<_> = names.filter_map(|name| Some(format!("{name} = {}", flow.key_of(name)?))).collect();
+        let kind = if flow.grouped.is_some() { "grouped" } else { "by row" };
+        assert_eq!(format!("{kind} [{}]", keys.join(", ")), expected, "{sql}");
+    }
+
+    async fn check_refused(sql: &str, reason: &str) {
+        let error = NewRowDependency::of(&plan(sql).await).err().unwrap_or_else(|| panic!("accepted: {sql}"));
+        assert_eq!(error.kind(), ErrorKind::Refused, "{sql}");
+        assert!(error.to_string().contains(reason), "{sql}: {error}");
+    }
+
+    #[tokio::test]
+    async fn copied_columns_are_the_keys_of_a_plan_without_groups() {
+        check("SELECT id, amount * 2 AS doubled FROM orders WHERE amount > 0", "by row [id = id]").await;
+        check("SELECT id AS order_id FROM orders ORDER BY id", "by row [order_id = id]").await;
+        check("SELECT id + 1 AS id FROM orders", "by row []").await;
+        check("SELECT id FROM orders WHERE customer IN (SELECT customer FROM customers)", "by row [id = id]").await;
+    }
+
+    #[tokio::test]
+    async fn a_join_is_accepted_where_the_new_rows_drive_it() {
+        for tables in [
+            "orders o JOIN customers c",
+            "customers c JOIN orders o",
+            "orders o LEFT JOIN customers c",
+            "customers c RIGHT JOIN orders o",
+        ] {
+            check(&format!("SELECT id, region FROM {tables} ON o.customer = c.customer"), "by row [id = id]").await;
+        }
+        for tables in
+            ["customers c LEFT JOIN orders o", "orders o RIGHT JOIN customers c", "orders o FULL JOIN customers c"]
+        {
+            check_refused(&format!("SELECT id FROM {tables} ON o.customer = c.customer"), "optional side").await;
+        }
+        check_refused("SELECT a.id FROM orders a JOIN orders b ON a.id = b.id", "joined with themselves").await;
+    }
+
+    #[tokio::test]
+    async fn a_union_of_new_rows_keeps_the_keys_that_its_branches_share() {
+        check("SELECT id, customer FROM orders UNION ALL SELECT id, amount FROM orders", "by row [id = id]").await;
+        check_refused("SELECT customer FROM orders UNION ALL SELECT customer FROM customers", "a UNION").await;
+        check_refused("SELECT id FROM orders UNION ALL SELECT DISTINCT id FROM orders", "a UNION").await;
+    }
+
+    #[tokio::test]
+    async fn a_grouping_keeps_only_the_columns_that_it_groups_by() {
+        let by_customer = "grouped [customer = orders.customer]";
+        check("SELECT customer, sum(amount) AS total FROM orders GROUP BY customer", by_customer).await;
+        check("SELECT DISTINCT customer FROM orders", by_customer).await;
+        check("SELECT DISTINCT ON (customer) customer, amount FROM orders", by_customer).await;
+        check("SELECT id, customer, sum(amount) OVER (PARTITION BY customer) AS total FROM orders", by_customer).await;
+        check("SELECT DISTINCT customer FROM (SELECT DISTINCT customer, amount FROM orders)", by_customer).await;
+        check("SELECT id, sum(amount) OVER (ORDER BY id) AS running FROM orders", "grouped []").await;
+        check("SELECT customer + 1 AS customer FROM (SELECT DISTINCT customer FROM orders)", "grouped []").await;
+    }
+
+    #[tokio::test]
+    async fn a_plan_that_needs_all_rows_is_refused() {
+        check_refused("SELECT id FROM orders LIMIT 10", "a LIMIT").await;
+        check_refused("SELECT sum(amount) FROM orders", "a total with no key").await;
+        check_refused("SELECT customer, sum(amount) FROM orders GROUP BY ROLLUP (customer)", "a total with no key")
+            .await;
+        check_refused("SELECT id FROM orders WHERE amount > (SELECT avg(amount) FROM orders)", "a subquery").await;
+        check_refused("SELECT region FROM customers", "not a plan over the new rows").await;
     }
 }

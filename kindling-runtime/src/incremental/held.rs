@@ -8,62 +8,80 @@ use std::sync::Arc;
 
 use datafusion::prelude::{DataFrame, Expr, ident, lit};
 use deltalake::kernel::Add;
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::types;
 
 use super::watermark::{self, Window};
-use super::{Batch, Intake, REBUILD};
-use crate::commit::manifest::{self, Held};
-use crate::delta::Layout;
-use crate::delta::stats::Stats;
-use crate::error::{Kind, Result};
-use crate::rules::table::micros;
-use crate::rules::{Docket, Gate};
-use crate::types;
-use crate::write::{Litter, Stage};
+use super::{Batch, IncrementalInput, REBUILD};
+use crate::commit::manifest::HeldFiles;
+use crate::delta::stats::{self, Stats};
+use crate::judge::table::micros;
+use crate::judge::{Gate, GateList};
+use crate::write::{Stage, UncommittedFiles};
 
-/// This many files below this size are joined with the next batch's.
-const CROWD: (usize, i64) = (16, 4 << 20);
+/// Held files below this size count as small.
+const SMALL_FILE_BYTES: i64 = 4 << 20;
+/// Once there are this many small files, they are joined with the next batch's rows.
+const MAX_SMALL_FILES: usize = 16;
 
-/// What is held, and what one batch adds to it.
-pub(crate) struct Holding {
+/// Splits held `files` into those to join with the next batch's rows, and those that stay as they are.
+pub(crate) fn due_for_joining(files: impl Iterator<Item = Add>) -> (Vec<Add>, Vec<Add>) {
+    let (mut small, mut others): (Vec<_>, Vec<_>) = files.partition(|file| file.size < SMALL_FILE_BYTES);
+    if small.len() < MAX_SMALL_FILES {
+        others.append(&mut small);
+    }
+    (small, others)
+}
+
+/// The rows that earlier batches have held, and those that one batch adds.
+pub(crate) struct HeldRows {
     stage: Stage,
-    earlier: Held,
-    /// The batch's rows that passed, and the last gate that they did, if there is any.
+    earlier: HeldFiles,
+    /// The batch's rows that passed the input's rules.
     pub(super) passed: DataFrame,
+    /// The input's last gate, if it has any.
     pub(super) gate: Option<Arc<Gate>>,
-    /// With the column of the time.
+    /// The window that the groups lie in, with the name of the time column.
     window: Option<(Window, String)>,
 }
 
-impl Holding {
+impl HeldRows {
     pub(super) fn new(
-        intake: &Intake<'_>,
+        input: &IncrementalInput<'_>,
         batch: &Batch,
         window: Option<Window>,
-        docket: &Docket,
-        litter: &Litter,
+        gates: &GateList,
+        uncommitted: &UncommittedFiles,
     ) -> Result<Self> {
-        let earlier = match intake.cursor().filter(|_| !intake.refresh).map(|cursor| cursor.held.clone()) {
-            None => Held::default(),
+        let earlier = match input.cursor().filter(|_| !input.refresh).map(|cursor| cursor.held.clone()) {
+            None => HeldFiles::default(),
             Some(Some(held)) => held,
             Some(None) => {
-                return Err(Kind::Refused
+                return Err(ErrorKind::Refused
                     .error(format!("this pipe now groups rows that it did not keep when it read them; {REBUILD}")));
             }
         };
-        let watermark = intake.incremental.watermark.as_ref();
-        let (gate, passed) = docket.last_on_new_rows().unzip();
+        if let Some(closed) = earlier.closed_before
+            && window
+                .as_ref()
+                .map(|window| window.closed_before(&input.sources.session, Some(closed)))
+                .transpose()?
+                .flatten()
+                != Some(closed)
+        {
+            return Err(ErrorKind::Refused.error(format!(
+                "its groups now reach into windows that are closed, whose rows it no longer has; restore its window and its watermark, or {REBUILD}"
+            )));
+        }
+        let watermark = input.incremental.watermark.as_ref();
+        let (gate, passed) = gates.last_on_new_rows().unzip();
         let passed = passed.unwrap_or_else(|| batch.rows.clone());
         let schema = types::storable_schema(passed.schema().fields())?;
-        let table = &intake.output.table;
+
         Ok(Self {
             passed: types::arrange(passed, schema.fields())?,
             gate,
-            stage: Stage::new(
-                table.tables.place(&manifest::held_folder(table)?)?,
-                Layout { schema, partition_columns: Vec::new() },
-                &intake.sources.session,
-                litter,
-            ),
+            stage: input.output.held_stage(schema, &input.sources.session, uncommitted)?,
             window: window.zip(watermark.map(|watermark| watermark.column.clone())),
             earlier,
         })
@@ -88,7 +106,7 @@ impl Holding {
         self.with_new(&self.earlier.files, self.earlier.closed_before).await
     }
 
-    /// Those of the windows that `watermark` closes.
+    /// The rows of the windows that `watermark` closes.
     pub(super) async fn closing(&self, watermark: Option<i64>) -> Result<DataFrame> {
         let closed = self.closed_before(watermark)?.filter(|&closed| Some(closed) > self.earlier.closed_before);
         let is_closed =
@@ -101,11 +119,24 @@ impl Holding {
         Ok(closed.transpose()?.flatten().max(self.earlier.closed_before))
     }
 
+    /// Whether `watermark` closes a window that is open.
+    pub(crate) fn closes_window(&self, watermark: Option<i64>) -> Result<bool> {
+        Ok(self.closed_before(watermark)? > self.earlier.closed_before)
+    }
+
+    /// Counts the rows of `files` that are not in a window before `closed`.
+    async fn count_open(&self, files: &[Add], closed: Option<i64>) -> Result<Option<u64>> {
+        let Some((time, closed)) = self.time().zip(closed).filter(|_| !files.is_empty()) else {
+            return Ok(stats::rows(files));
+        };
+        Ok(Some(self.stage.scan(files).await?.filter(time.gt_eq(watermark::instant(closed)))?.count().await? as u64))
+    }
+
     /// Writes the batch's rows, and returns what is held once they are committed with `watermark`.
-    pub(crate) async fn stage(self, watermark: Option<i64>) -> Result<Held> {
+    pub(crate) async fn stage(self, watermark: Option<i64>) -> Result<HeldFiles> {
         let closed_before = self.closed_before(watermark)?;
         // Statistics are cut to milliseconds.
-        let is_spent = |file: &Add| {
+        let has_only_closed_windows = |file: &Add| {
             let newest = self
                 .window
                 .as_ref()
@@ -115,12 +146,10 @@ impl Holding {
                 .zip(closed_before)
                 .is_some_and(|(newest, closed)| newest + 1000 <= closed)
         };
-        let open = self.earlier.files.iter().filter(|file| !is_spent(file)).cloned();
-        let (mut small, mut files): (Vec<_>, Vec<_>) = open.partition(|file| file.size < CROWD.1);
-        if small.len() < CROWD.0 {
-            files.append(&mut small);
-        }
+        let open = self.earlier.files.iter().filter(|file| !has_only_closed_windows(file)).cloned();
+        let (small, mut files) = due_for_joining(open);
         files.extend(self.stage.write_as_one(self.with_new(&small, closed_before).await?).await?);
-        Ok(Held { files, closed_before })
+        let rows = self.count_open(&files, closed_before).await?;
+        Ok(HeldFiles { files, closed_before, rows })
     }
 }

@@ -1,34 +1,40 @@
 //! Finds what is new in a pipe's input, and makes the pipe's plan right for it.
 
-mod files;
+pub(crate) mod event_time;
+pub(crate) mod files;
 mod flow;
 pub(crate) mod held;
 pub(crate) mod mark;
 mod offsets;
 pub(crate) mod recompute;
 pub(crate) mod replay;
+pub(crate) mod restate;
 mod versions;
 pub(crate) mod watermark;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
 
 use datafusion::common::ScalarValue;
 use datafusion::prelude::{DataFrame, Expr};
+use kindling_base::error::{Error, ErrorKind, Result};
 use kindling_core::entity::Entity;
-use kindling_core::pipe::{Incremental, OnChange, Write};
+use kindling_core::pipe::{Incremental, OnChange};
+use kindling_core::write::Write;
+use kindling_formats::InferredType;
 
-pub(crate) use self::flow::{is_marker, marked};
-use crate::commit::manifest::{Cursor, InputState, Position};
-use crate::commit::{Meddling, Output};
-use crate::error::{Error, Kind, Result};
-use crate::rules::table::micros;
-use crate::rules::verdict::Finding;
-use crate::source::{Contents, Guess, Sources, listing};
+use crate::commit::manifest::{Cursor, Position};
+use crate::commit::{ExternalChange, Output};
+use crate::delta::changes::Changes;
+use crate::judge::verdict::Finding;
+use crate::read::{Contents, Sources};
+
+pub(crate) use self::flow::{is_marker, marked, reads_marker};
 
 const REBUILD: &str = "rebuild the output with `--full-refresh`";
 
 /// An incremental pipe's input, and what its output knows of it.
-pub(crate) struct Intake<'a> {
+pub(crate) struct IncrementalInput<'a> {
     pub(crate) sources: &'a Sources,
     pub(crate) entity: &'a Entity,
     pub(crate) contents: Contents,
@@ -36,34 +42,50 @@ pub(crate) struct Intake<'a> {
     pub(crate) keyed: bool,
     pub(crate) incremental: &'a Incremental,
     pub(crate) write: Write,
+    /// The column that orders the output's versions of a key.
+    pub(crate) sequence_by: Option<&'a str>,
     pub(crate) output: &'a Output,
     pub(crate) refresh: bool,
     /// Whether a refresh may lose what cannot be read again.
-    pub(crate) may_lose: bool,
+    pub(crate) may_lose_data: bool,
     /// When the pipe began to catch up.
     pub(crate) as_of: std::time::SystemTime,
     /// Whether a file that has only just been written is left for a later batch.
-    pub(crate) settles: bool,
+    pub(crate) waits_for_recent_files: bool,
+    /// The time of the attempt, in microseconds.
+    pub(crate) now: i64,
+    /// The time up to which it has all that its sources had, in microseconds.
+    pub(crate) complete_until: i64,
+    /// Whether it is a table that has got further in some partitions of its messages than in others.
+    pub(crate) is_uneven: bool,
+    /// Is set once its source has said that no more rows will come.
+    pub(crate) has_ended: AtomicBool,
 }
 
 /// The rows that one commit takes in.
 pub(crate) struct Batch {
     pub(crate) rows: DataFrame,
     /// Whether they are all the input's rows, as at the first run.
-    pub(crate) everything: bool,
+    pub(crate) is_whole_input: bool,
     /// Whether it is known to have none, and only moves the cursor.
     pub(crate) is_empty: bool,
     pub(crate) backlog: Backlog,
     /// The input as far as this batch goes, if that may not be all of it.
-    reach: Option<Contents>,
-    /// Picks the rows that may have been judged before.
-    pub(crate) again: Option<Expr>,
+    input_so_far: Option<Contents>,
+    /// A filter for the rows that may have been judged in an earlier batch.
+    pub(crate) reread_filter: Option<Expr>,
     /// The rows that were deleted, and the old form of those that were updated.
     deleted: Option<DataFrame>,
+    /// Whether the keys of the changed rows must be computed again from the whole input.
+    needs_whole_input: bool,
     /// Says which file is being read for the second time, if one is.
     rewritten: Option<String>,
     /// Rows from the output's own quarantine, if this is a replay.
     replayed: Option<Option<DataFrame>>,
+    /// The partitions that may give more rows, and whether each has rows waiting, if the input has told.
+    partitions: Option<BTreeMap<String, bool>>,
+    /// Whether the input was asked for new rows. Otherwise the watermark stays, since rows may be waiting.
+    has_looked: bool,
     next: Next,
 }
 
@@ -72,8 +94,10 @@ pub(crate) struct Batch {
 pub(crate) struct Backlog {
     /// Whether another batch should follow at once.
     pub(crate) more: bool,
-    /// In the input's own units.
+    /// How much is unread, in the input's own units: files, versions or messages.
     pub(crate) lag: Option<u64>,
+    /// Whether the input will never have more.
+    pub(crate) has_ended: bool,
 }
 
 /// Where the cursor goes if the batch is committed.
@@ -84,30 +108,42 @@ enum Next {
 }
 
 impl Batch {
-    /// Whether some of its rows were in an earlier batch too.
-    pub(crate) fn rereads(&self) -> bool {
-        self.again.is_some() || self.rewritten.is_some()
+    /// The `rows` of a commit that leaves the cursor at `position`.
+    fn at(output: &Output, position: &Position, rows: DataFrame) -> Self {
+        let position = match position {
+            Position::Files(log) => files::unchanged_position(output, log),
+            Position::Version { .. } | Position::Mark(_) | Position::Source { .. } => position.clone(),
+        };
+        Self { has_looked: false, ..Self::new(rows, false, Next::Known(position)) }
     }
 
-    fn new(rows: DataFrame, everything: bool, next: Next) -> Self {
-        let backlog = Backlog { more: false, lag: Some(0) };
+    /// Whether some of its rows were in an earlier batch too.
+    pub(crate) fn rereads(&self) -> bool {
+        self.reread_filter.is_some() || self.rewritten.is_some()
+    }
+
+    fn new(rows: DataFrame, is_whole_input: bool, next: Next) -> Self {
+        let backlog = Backlog { lag: Some(0), ..Backlog::default() };
         Self {
             rows,
-            everything,
+            is_whole_input,
             is_empty: false,
             backlog,
-            reach: None,
-            again: None,
+            input_so_far: None,
+            reread_filter: None,
             deleted: None,
+            needs_whole_input: false,
             rewritten: None,
             replayed: None,
+            partitions: None,
+            has_looked: true,
             next,
         }
     }
 }
 
-impl Intake<'_> {
-    fn cursor(&self) -> Option<&Cursor> {
+impl IncrementalInput<'_> {
+    pub(crate) fn cursor(&self) -> Option<&Cursor> {
         self.output.last.as_ref()?.cursor.as_ref()
     }
 
@@ -119,7 +155,7 @@ impl Intake<'_> {
         cursor.map(|cursor| cursor.newest.clone()).unwrap_or_default()
     }
 
-    fn is_log(&self) -> bool {
+    pub(crate) fn is_log(&self) -> bool {
         self.entity.source().is_some_and(|source| source.is_log())
     }
 
@@ -128,14 +164,13 @@ impl Intake<'_> {
         self.cursor().filter(|_| !self.refresh)?.watermark
     }
 
-    /// The watermark after a batch whose newest passing row has the time `passed`.
-    pub(crate) fn watermark_after(&self, passed: Option<&ScalarValue>) -> Result<Option<i64>> {
-        let Some(watermark) = &self.incremental.watermark else { return Ok(None) };
-        let newest = passed.map(micros).transpose()?.flatten();
-        Ok(newest.map(|newest| newest.saturating_sub(watermark.delay.as_micros() as i64)).max(self.watermark()))
+    /// Whether its rows carry their partition as far as the gate, for the watermark.
+    fn tells_partitions(&self) -> bool {
+        self.incremental.watermark.is_some()
+            && self.entity.source().is_some_and(|source| source.format.has_partitions())
     }
 
-    /// What is new, or `None` if nothing is.
+    /// The next batch of new rows, or `None` if nothing is new.
     pub(crate) async fn batch(&self) -> Result<Option<Batch>> {
         let position = self.position().await?;
         match (&self.incremental.column, &self.contents, position) {
@@ -146,7 +181,7 @@ impl Intake<'_> {
             (None, Contents::Files(files), None | Some(Position::Files(_))) => files::batch(self, files).await,
             (None, Contents::Table(table), None) => versions::batch(self, table, None).await,
             (None, Contents::Table(table), Some(Position::Version { table_id, version })) => {
-                versions::batch(self, table, Some((table_id, *version))).await
+                versions::batch(self, table, Some(versions::LastRead { table_id, version: *version })).await
             }
             (None, Contents::Connected(source), None) => offsets::batch(self, &**source, None).await,
             (None, Contents::Connected(source), Some(Position::Source { kind, cursor }))
@@ -154,24 +189,28 @@ impl Intake<'_> {
             {
                 offsets::batch(self, &**source, Some(cursor)).await
             }
-            _ => Err(Kind::Refused.error(format!("the output found its new rows in another way until now; {REBUILD}"))),
+            (_, Contents::Files(_) | Contents::Table(_) | Contents::Connected(_), _) => {
+                let problem = format!("the output found its new rows in another way until now; {REBUILD}");
+                Err(ErrorKind::Refused.error(problem))
+            }
         }
     }
 
-    /// Where to go on from, once it is clear that the output is still what the cursor describes.
+    /// The position to go on from, once it is clear that the output is still what the cursor describes.
     async fn position(&self) -> Result<Option<&Position>> {
-        let refuse = |problem: String| Err(Kind::Refused.error(format!("{problem}; {REBUILD}")));
+        let refuse = |problem: String| Err(ErrorKind::Refused.error(format!("{problem}; {REBUILD}")));
         match self.cursor() {
             _ if self.refresh => Ok(None),
-            None if self.write == Write::Append && !self.output.table.files().is_empty() => refuse(
+            None if self.write.appends() && !self.output.table.files().is_empty() => refuse(
                 "the output was not built incrementally, so appending all of the input would double its rows".into(),
             ),
             None => Ok(None),
             Some(cursor) if cursor.entity != self.entity.id.as_str() => {
                 refuse(format!("the output was built from `{}`, and now reads `{}`", cursor.entity, self.entity.id))
             }
-            Some(_) if self.output.meddling().await? == Meddling::Restored => {
-                refuse("the output was restored to an older version, so it lacks rows that count as read".into())
+            Some(_) if self.output.external_change().await? == ExternalChange::Restored => {
+                let how = "restored to an older version, or changed by commits that its log no longer has";
+                refuse(format!("the output was {how}, so it may lack rows that count as read"))
             }
             Some(cursor) => Ok(Some(&cursor.position)),
         }
@@ -192,7 +231,7 @@ impl Intake<'_> {
     }
 
     /// The columns found so far in an input that declares none.
-    pub(crate) fn known_columns(&self) -> Guess {
+    pub(crate) fn known_columns(&self) -> InferredType {
         let log = self.output.last.as_ref().and_then(|last| last.file_log()).filter(|_| !self.refresh);
         log.map(|log| log.columns.clone()).unwrap_or_default()
     }
@@ -205,7 +244,9 @@ impl Intake<'_> {
     async fn whole_of(&self, contents: &Contents) -> Result<DataFrame> {
         match contents {
             Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files, false).await,
-            contents => self.sources.whole(self.entity, contents).await,
+            Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) => {
+                self.sources.whole(self.entity, contents).await
+            }
         }
     }
 
@@ -214,55 +255,36 @@ impl Intake<'_> {
         match (&self.contents, self.cursor().map(|cursor| &cursor.position)) {
             (Contents::Files(files), Some(Position::Files(_))) => files::whole(self, files, true).await,
             (Contents::Table(table), Some(Position::Version { table_id, version })) if table.id() == Some(table_id) => {
-                self.sources.whole(self.entity, &Contents::Table(table.load(Some(*version)).await?)).await
+                // After a compaction, the files of the version that was read may be gone.
+                let is_latest = Changes::since(table, *version).await?.is_some_and(|changes| changes.is_empty());
+                let table = if is_latest { table.clone() } else { table.load(Some(*version)).await? };
+                self.sources.whole(self.entity, &Contents::Table(table)).await
             }
-            _ => Err(Kind::Refused
+            (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_), _) => Err(ErrorKind::Refused
                 .error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id))),
         }
     }
 
     /// Acts on rows that changed after they were read. It returns `Ok` if they are to be ignored.
-    fn rewritten(&self, what: &str) -> Result<()> {
+    fn allow_rewritten(&self, what: &str) -> Result<()> {
         let id = &self.entity.id;
         if self.incremental.on_change == OnChange::Ignore {
-            self.sources.notes.warn(format!("{id}: {what}; `on_change = ignore` leaves the stored rows as they are"));
+            self.sources
+                .warnings
+                .warn(format!("{id}: {what}; `on_change = ignore` leaves the stored rows as they are"));
             return Ok(());
         }
-        Err(self.gap(&format!("{what}, which this pipe cannot carry into its output"), " or `on_change = ignore`"))
+        Err(self.cannot_continue(
+            &format!("{what}, which this pipe cannot carry into its output"),
+            " or `on_change = ignore`",
+        ))
     }
 
     /// The error for an input that cannot be followed on from the cursor.
-    fn gap(&self, what: &str, other_way: &str) -> Error {
-        let kind = if self.incremental.on_change == OnChange::Refresh { Kind::Refresh } else { Kind::Refused };
-        kind.error(format!(
-            "{}: {what}; {REBUILD}, or decide beforehand with `on_change = refresh`{other_way}",
-            self.entity.id
-        ))
-    }
-}
-
-impl Contents {
-    pub(crate) fn state(&self) -> InputState {
-        match self {
-            Self::Connected(_) => InputState::Absent,
-            Self::Files(files) => InputState::Files { digest: listing::digest(files) },
-            Self::Table(table) => table
-                .id()
-                .zip(table.version())
-                .map_or(InputState::Absent, |(id, version)| InputState::Table { id: id.to_owned(), version }),
-        }
-    }
-
-    /// Whether it has the rows that it had in the state `then`. A compaction changes none.
-    pub(crate) async fn is_as(&self, then: &InputState) -> Result<bool> {
-        Ok(match (self, then) {
-            (Self::Table(table), InputState::Table { id, version })
-                if table.id() == Some(id) && table.version() > Some(*version) =>
-            {
-                table.changes_since(*version).await?.is_some_and(|changes| changes.is_empty() && !changes.redefined)
-            }
-            (Self::Connected(_), _) => false,
-            _ => self.state() == *then,
-        })
+    fn cannot_continue(&self, what: &str, other_remedy: &str) -> Error {
+        let kind =
+            if self.incremental.on_change == OnChange::Refresh { ErrorKind::Refresh } else { ErrorKind::Refused };
+        kind.error(format!("{what}; {REBUILD}, or decide beforehand with `on_change = refresh`{other_remedy}"))
+            .in_entity(&self.entity.id)
     }
 }

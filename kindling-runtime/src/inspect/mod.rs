@@ -3,5 +3,6 @@
 mod description;
 pub(crate) mod diagram;
 pub(crate) mod page;
+pub(crate) mod query;
 
 pub(crate) use self::description::{Description, Listing, Rule, describe};

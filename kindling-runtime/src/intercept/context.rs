@@ -7,18 +7,18 @@ use std::sync::{Arc, Mutex};
 
 use chrono::{DateTime, Utc};
 use datafusion::prelude::{DataFrame, SessionContext};
+use kindling_base::Locked;
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::warnings::Warnings;
 use kindling_core::words::unknown;
 
-use crate::Locked;
-use crate::error::{Kind, Result};
-use crate::notes::Notes;
-use crate::rules::Docket;
+use crate::judge::GateList;
 use crate::signals::Signals;
 
 /// One attempt of one pipe.
 #[derive(Clone)]
 pub struct PipeContext {
-    pub(crate) scope: Scope,
+    pub(crate) scope: AttemptScope,
     pipe_id: String,
     /// An absent input is `None`.
     pub(crate) inputs: BTreeMap<String, Option<DataFrame>>,
@@ -28,7 +28,7 @@ pub struct PipeContext {
 
 /// What an attempt shares with the views that it inlines.
 #[derive(Clone)]
-pub(crate) struct Scope {
+pub(crate) struct AttemptScope {
     pub(crate) run_id: String,
     pub(crate) attempt: u32,
     pub(crate) now: DateTime<Utc>,
@@ -36,8 +36,10 @@ pub(crate) struct Scope {
     pub(crate) params: Arc<BTreeMap<String, String>>,
     /// The parameters that were asked for. A change to any other leaves the pipe unchanged.
     pub(crate) params_read: Arc<Mutex<ParamsRead>>,
-    pub(crate) docket: Docket,
-    pub(crate) notes: Notes,
+    /// The names of those that any pipe of the run has asked for.
+    pub(crate) names_read_in_run: Arc<Mutex<BTreeSet<String>>>,
+    pub(crate) gates: GateList,
+    pub(crate) warnings: Warnings,
     pub(crate) signals: Signals,
 }
 
@@ -45,7 +47,7 @@ pub(crate) struct Scope {
 pub(crate) type ParamsRead = BTreeSet<(String, Option<String>)>;
 
 impl PipeContext {
-    pub(crate) fn new(scope: Scope, pipe_id: &str) -> Self {
+    pub(crate) fn new(scope: AttemptScope, pipe_id: &str) -> Self {
         Self { scope, pipe_id: pipe_id.to_owned(), inputs: BTreeMap::new(), output: None, metadata: BTreeMap::new() }
     }
 
@@ -72,7 +74,7 @@ impl PipeContext {
     /// A parameter from `--param` or the settings. It is an error if there is none, or if it is no `T`.
     pub fn param<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
         self.optional_param(name)?.ok_or_else(|| {
-            Kind::Usage.error(format!(
+            ErrorKind::Usage.error(format!(
                 "the parameter `{name}` is not set; pass `--param {name}=…`, or add it to `params` in the settings"
             ))
         })
@@ -84,11 +86,12 @@ impl PipeContext {
     }
 
     fn optional_param<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>> {
+        self.scope.names_read_in_run.locked().insert(name.to_owned());
         self.scope.params_read.locked().insert((name.to_owned(), self.scope.params.get(name).cloned()));
         let parse = |text: &String| {
             let wanted = std::any::type_name::<T>();
             text.parse().map_err(|error| {
-                Kind::Usage.error(format!("the parameter `{name}` is `{text}`, which is no {wanted}: {error}"))
+                ErrorKind::Usage.error(format!("the parameter `{name}` is `{text}`, which is no {wanted}: {error}"))
             })
         };
         self.scope.params.get(name).map(parse).transpose()
@@ -97,8 +100,10 @@ impl PipeContext {
     /// The input of the parameter `name`. It is an error if there is none, or if it is absent.
     pub fn input(&self, name: &str) -> Result<DataFrame> {
         match self.inputs.get(name) {
-            Some(frame) => frame.clone().ok_or_else(|| Kind::Refused.error(format!("the input `{name}` is absent"))),
-            None => Err(Kind::Refused.error(unknown("input", name, self.inputs.keys()))),
+            Some(frame) => {
+                frame.clone().ok_or_else(|| ErrorKind::Refused.error(format!("the input `{name}` is absent")))
+            }
+            None => Err(ErrorKind::Refused.error(unknown("input", name, self.inputs.keys()))),
         }
     }
 
@@ -110,7 +115,7 @@ impl PipeContext {
     /// Replaces an input, before the function is called. It is an error if there is none of that name.
     pub fn set_input(&mut self, name: &str, frame: DataFrame) -> Result<()> {
         if !self.inputs.contains_key(name) {
-            return Err(Kind::Refused.error(unknown("input", name, self.inputs.keys())));
+            return Err(ErrorKind::Refused.error(unknown("input", name, self.inputs.keys())));
         }
         let aliased =
             frame.schema().iter().all(|(qualifier, _)| qualifier.is_some_and(|qualifier| qualifier.table() == name));
@@ -121,7 +126,7 @@ impl PipeContext {
     /// What would be written. It is an error before the function has returned.
     pub fn output(&self) -> Result<DataFrame> {
         self.output.clone().ok_or_else(|| {
-            Kind::Refused.error("there is no output before the function has returned; use `post_transform`")
+            ErrorKind::Refused.error("there is no output before the function has returned; use `post_transform`")
         })
     }
 

@@ -4,10 +4,10 @@ use std::any::{Any, TypeId};
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use kindling_base::delegate_async;
+use kindling_base::error::Result;
 
 use super::{Action, DEFAULT_PRIORITY, Interceptor, PipeContext};
-use crate::error::Result;
-use crate::handover::handover;
 
 /// What `#[pre_transform]` and `#[post_transform]` make of a function.
 #[derive(Clone)]
@@ -63,9 +63,9 @@ impl Interceptor for Hook {
         self.priority.unwrap_or(DEFAULT_PRIORITY)
     }
 
-    handover!(pre_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_before);
+    delegate_async!(pre_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_before);
 
-    handover!(post_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_after);
+    delegate_async!(post_transform<'cx>(cx: &'cx mut PipeContext) -> Result<Action> => if_after);
 }
 
 impl Hook {

@@ -6,9 +6,9 @@ pub(crate) mod context;
 pub(crate) mod hook;
 
 use async_trait::async_trait;
+use kindling_base::error::{Error, Result};
 
 pub use self::context::PipeContext;
-use crate::error::{Error, Result};
 
 /// Code that runs around each attempt of a pipe.
 ///

@@ -5,24 +5,27 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use kindling_core::report::{PipeReport, Status};
+use kindling_base::error::Error;
+use kindling_core::report::{CheckResult, PipeReport, Status};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
-use super::options::OnError;
-use super::{Purpose, RunState, idle, retry};
-use crate::error::Error;
+use super::stored_rules;
+use crate::attempt::retry;
+use crate::context::options::{OnError, Purpose};
+use crate::context::{RunContext, empty_report};
 
-/// The reports of the selected pipes, in the graph's order.
-pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport> {
-    let (graph, selected) = (&run.project.graph, &run.selection.pipes);
+/// The reports of the selected pipes, in the graph's order. `checks` are those of the run's start.
+pub(crate) async fn run(run: &Arc<RunContext>, purpose: Purpose, checks: &[CheckResult]) -> Vec<PipeReport> {
+    let graph = &run.project.graph;
+    let selected = &run.selection.pipes;
     let jobs = run.jobs();
     let stop = run.interrupt.child_token();
     let mut waiting: BTreeMap<usize, BTreeSet<usize>> =
         selected.iter().map(|&at| (at, upstream(run, at, &|at| selected.contains(&at)))).collect();
     let mut reports: BTreeMap<usize, PipeReport> = BTreeMap::new();
-    // For each pipe that failed or was skipped for a failure, the pipe that failed.
-    let mut blame: BTreeMap<usize, usize> = BTreeMap::new();
+    // For each pipe that failed or was skipped for a failure, what failed.
+    let mut failed_upstream: BTreeMap<usize, String> = BTreeMap::new();
     let mut running = FuturesUnordered::new();
     loop {
         while running.len() < jobs
@@ -30,18 +33,17 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
                 waiting.iter().find(|(_, needs)| needs.iter().all(|need| reports.contains_key(need)))
         {
             let pipe = &graph.pipes()[at];
-            let culprit = match run.options.on_error {
-                OnError::SkipDependents => needs.iter().find_map(|need| blame.get(need)).copied(),
-                OnError::FailFast => blame.values().next().copied(),
+            let failure = match run.options.on_error {
+                OnError::SkipDependents => needs.iter().find_map(|need| failed_upstream.get(need)).cloned(),
+                OnError::FailFast => failed_upstream.values().next().cloned(),
                 OnError::Continue => None,
             };
+            let failure = stored_rules::blocker(run, pipe, checks).or(failure);
             waiting.remove(&at);
-            if culprit.is_some() || run.interrupt.is_cancelled() {
-                let reason = culprit.map_or("the run was interrupted".into(), |culprit| {
-                    format!("`{}` failed", graph.pipes()[culprit].id)
-                });
-                blame.extend(culprit.map(|culprit| (at, culprit)));
-                run.announce(reports.entry(at).or_insert(idle(pipe, Status::Skipped, Some(reason))));
+            if failure.is_some() || run.interrupt.is_cancelled() {
+                failed_upstream.extend(failure.clone().map(|failure| (at, failure)));
+                let reason = failure.unwrap_or_else(|| "the run was interrupted".into());
+                run.announce(reports.entry(at).or_insert(empty_report(pipe, Status::Skipped, Some(reason))));
             } else {
                 let span = tracing::info_span!("pipe", id = pipe.id, output = %pipe.output);
                 let task = AbortOnDropHandle::new(tokio::spawn(
@@ -50,8 +52,9 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
                 running.push(async move {
                     (
                         at,
-                        task.await
-                            .unwrap_or_else(|error| idle(pipe, Status::Failed, Some(Error::from(error).to_string()))),
+                        task.await.unwrap_or_else(|error| {
+                            empty_report(pipe, Status::Failed, Some(Error::from(error).to_string()))
+                        }),
                     )
                 });
             }
@@ -60,7 +63,7 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
             return reports.into_values().collect();
         };
         if report.status == Status::Failed {
-            blame.insert(at, at);
+            failed_upstream.insert(at, format!("`{}` failed", report.id));
             if run.options.on_error == OnError::FailFast {
                 stop.cancel();
             }
@@ -71,7 +74,7 @@ pub(super) async fn run(run: &Arc<RunState>, purpose: Purpose) -> Vec<PipeReport
 
 /// The pipes that the one at `at` waits for, of those that take part. A view that does not is still
 /// computed, so what it reads counts.
-pub(super) fn upstream(run: &RunState, at: usize, takes_part: &(dyn Fn(usize) -> bool + Sync)) -> BTreeSet<usize> {
+pub(crate) fn upstream(run: &RunContext, at: usize, takes_part: &(dyn Fn(usize) -> bool + Sync)) -> BTreeSet<usize> {
     let graph = &run.project.graph;
     let through = |need: usize| match takes_part(need) {
         true => BTreeSet::from([need]),

@@ -21,27 +21,28 @@ mod text;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use kindling_base::error::{Error, Result};
 use kindling_core::entity::{Entity, Kind};
 use kindling_core::id::EntityId;
 use kindling_core::pipe::Pipe;
 use kindling_core::report::{CheckStatus, PipeReport, Status};
 use kindling_core::schema::{Column, Origin};
-use kindling_core::source::{Format, OnMalformed, ReadOptions, Source};
+use kindling_core::source::{Character, Format, OnMalformed, ReadOptions, Source};
 use kindling_core::words::unknown;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use self::compare::Found;
-pub use self::memory::{MemorySink, MemorySource};
-use self::text::Text;
-use crate::error::{Error, Result};
+use self::compare::ActualRows;
+use self::text::TextTable;
+use crate::context::RunContext;
+use crate::context::options::{Purpose, Run};
+use crate::declare::Project;
+use crate::inspect::query;
 use crate::pipeline::Pipeline;
-use crate::project::Project;
-use crate::run::options::Run;
-use crate::run::{Purpose, RunState};
+
+pub use self::memory::{MemorySink, MemorySource};
 
 /// Starts a test of the pipe `id`, among everything that is annotated in the program.
 #[track_caller]
@@ -61,13 +62,13 @@ pub struct PipeTest {
     given: BTreeMap<EntityId, usize>,
 }
 
-/// What a pipe made of its rows.
+/// The result of a test run: the pipe's report, its output and its quarantined rows.
 #[derive(Debug)]
 pub struct Tested {
     test: PipeTest,
     report: PipeReport,
-    output: Option<Found>,
-    quarantined: BTreeMap<String, Found>,
+    output: Option<ActualRows>,
+    quarantined: BTreeMap<String, ActualRows>,
 }
 
 impl PipeTest {
@@ -75,7 +76,7 @@ impl PipeTest {
     #[track_caller]
     pub fn new(mut pipeline: Pipeline, id: &str) -> Self {
         let folder = expect(TempDir::with_prefix("kindling-").map_err(Error::from));
-        pipeline.setup.sealed = true;
+        pipeline.setup.isolated = true;
         let pipeline = pipeline.warehouse(folder.path().join("warehouse"));
         let pipe = expect(expect(pipeline.project()).graph.find_pipe(id).map(|pipe| pipe.id.clone()));
         Self { options: Run::select(&pipe), given: BTreeMap::new(), pipeline, pipe, folder }
@@ -93,7 +94,7 @@ impl PipeTest {
         );
         let folder = self.folder_of(&id);
         let count = self.given.entry(id).and_modify(|count| *count += 1).or_default();
-        let csv = expect(Text::parse(table)).to_csv();
+        let csv = expect(TextTable::parse(table)).to_csv();
         expect(
             std::fs::create_dir_all(&folder).and_then(|()| std::fs::write(folder.join(format!("{count:04}.csv")), csv)),
         );
@@ -122,17 +123,17 @@ impl PipeTest {
 
     fn tested(self) -> BoxFuture<'static, Result<Tested>> {
         Box::pin(async move {
-            let run = RunState::new(self.project()?, self.options.clone(), CancellationToken::new())?;
-            let mut whole = Arc::clone(&run).run(Purpose::NewRows).await?;
-            let mut report = whole.pipes.pop().ok_or("the pipe was not run")?;
-            report.checks.append(&mut whole.checks);
-            let output = match run.read(&report.output, None).await {
-                Err(error) if error.kind == crate::error::Kind::Absent => None,
-                rows => Some(Found::of(rows?).await?),
+            let run = RunContext::new(self.project()?, self.options.clone(), CancellationToken::new())?;
+            let mut run_report = crate::run::run(run.clone(), Purpose::NewRows).await?;
+            let mut report = run_report.pipes.pop().ok_or("the pipe was not run")?;
+            report.checks.append(&mut run_report.checks);
+            let output = match query::read(&run, &report.output, None).await {
+                Err(error) if error.kind() == kindling_base::error::ErrorKind::Absent => None,
+                rows => Some(ActualRows::of(rows?).await?),
             };
             let mut quarantined = BTreeMap::new();
-            for table in run.quarantines().await? {
-                quarantined.insert(table.entity, Found::of(table.open).await?);
+            for table in query::quarantines(&run).await? {
+                quarantined.insert(table.entity, ActualRows::of(table.open).await?);
             }
             Ok(Tested { test: self, report, output, quarantined })
         })
@@ -144,7 +145,7 @@ impl PipeTest {
 
     /// The project in which what was given is a source, no other source has rows, and the output is stored.
     fn project(&self) -> Result<Project> {
-        self.pipeline.project()?.recast(|entities: &mut Vec<Entity>, pipes: &mut Vec<Pipe>| {
+        self.pipeline.project()?.with_declarations(|entities: &mut Vec<Entity>, pipes: &mut Vec<Pipe>| {
             pipes.retain(|pipe| !self.given.contains_key(&pipe.output));
             for entity in entities {
                 if self.given.contains_key(&entity.id) || entity.source().is_some() {
@@ -152,7 +153,8 @@ impl PipeTest {
                     std::fs::create_dir_all(&folder)?;
                     read_from(entity, folder);
                 } else if pipes.iter().any(|pipe| pipe.id == self.pipe && pipe.output == entity.id) {
-                    (entity.kind, entity.sink) = (Kind::Table { path: None }, None);
+                    entity.kind = Kind::Table { path: None };
+                    entity.sink = None;
                 }
             }
             Ok(())
@@ -173,8 +175,15 @@ fn read_from(entity: &mut Entity, folder: PathBuf) {
         format: Format::Csv,
         path: folder.to_string_lossy().into_owned(),
         on_malformed: on_malformed.unwrap_or(OnMalformed::Fail),
-        options: ReadOptions { delimiter: Some(b','), skip_rows: Some(0), ..ReadOptions::default() },
-        intake: Default::default(),
+        options: ReadOptions {
+            delimiter: Some(b','),
+            quote: Some(Character::Byte(b'"')),
+            escape: Some(Character::Unused),
+            states_header: true,
+            skip_rows: Some(0),
+            ..ReadOptions::default()
+        },
+        fetch_options: Default::default(),
     }));
 }
 
@@ -193,7 +202,8 @@ impl Tested {
         self
     }
 
-    /// The same for the open quarantined rows of one judged entity. They have `_failed_rules` too.
+    /// Asserts that the open quarantined rows of `entity` are those of `table`, in any order. They have the column
+    /// `_failed_rules` too.
     #[track_caller]
     pub fn assert_quarantined(self, entity: &str, table: &str) -> Self {
         self.require_success();

@@ -2,14 +2,13 @@
 
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::prelude::{DataFrame, Expr};
+use kindling_base::error::{ErrorKind, Result};
+use kindling_base::exec::frames;
+use kindling_base::hidden::is_internal;
+use kindling_base::types;
+use kindling_base::types::exact_cast::{self, ValueOrigin};
 use kindling_core::entity::Entity;
 use kindling_core::words::quoted;
-
-use crate::engine::frames;
-use crate::error::{Kind, Result};
-use crate::hidden::is_internal;
-use crate::types::fit::{self, Whose};
-use crate::types::{self};
 
 /// Whether interceptors may still add columns.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,34 +36,36 @@ pub(crate) fn conform(rows: DataFrame, entity: &Entity, step: Step) -> Result<Da
         let mut exprs = Vec::new();
         for (at, field) in wanted.iter().enumerate() {
             let name = field.name();
-            let mut namesakes = found.iter().filter(|(column, _)| column.name == *name);
-            let twin = wanted[..at]
+            let mut same_name = found.iter().filter(|(column, _)| column.name == *name);
+            let is_duplicate = wanted[..at]
                 .iter()
                 .any(|other| entity.is_table() && other.name().to_lowercase() == name.to_lowercase());
-            let (column, from) = match (namesakes.next(), namesakes.next()) {
-                (Some((column, from)), None) if !twin => (Expr::Column(column.clone()), from.data_type()),
+            let (column, from) = match (same_name.next(), same_name.next()) {
+                (Some((column, from)), None) if !is_duplicate => (Expr::Column(column.clone()), from.data_type()),
                 (Some(_), _) => {
-                    return Err(Kind::Plan
+                    return Err(ErrorKind::Plan
                         .error(format!("the result has two columns named `{name}`; select one, or rename the other")));
                 }
                 (None, _) if step == Step::Returned => continue,
                 (None, _) => {
                     let has = quoted(found.iter().map(|(column, _)| &column.name));
-                    return Err(Kind::Plan.error(format!("the result lacks the declared column `{name}`; add it, or remove the field. Of the declared ones it has {has}")));
+                    return Err(ErrorKind::Plan.error(format!("the result lacks the declared column `{name}`; add it, or remove the field. Of the declared ones it has {has}")));
                 }
             };
             let is_declared = at < declared.len();
             if is_declared {
-                fit::check(name, from, field.data_type(), Whose::Computed)?;
+                exact_cast::check(name, from, field.data_type(), ValueOrigin::Computed)?;
             }
             let stays = !is_declared && (from == field.data_type() || *field.data_type() == DataType::Null);
             let placed = field.clone().with_name(format!("{}.{name}", entity.id));
-            exprs.push(if stays { column } else { fit::expr(column, from, &placed, Whose::Computed) }.alias(name));
+            exprs.push(
+                if stays { column } else { exact_cast::expr(column, from, &placed, ValueOrigin::Computed) }.alias(name),
+            );
         }
         if exprs.is_empty() && step == Step::Final {
-            return Err(Kind::Plan.error("the result has no columns"));
+            return Err(ErrorKind::Plan.error("the result has no columns"));
         }
         frames::project(rows.clone(), exprs)
     };
-    conformed().map_err(|error| error.within(&entity.id))
+    conformed().map_err(|error| error.in_entity(&entity.id))
 }

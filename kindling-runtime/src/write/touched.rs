@@ -9,25 +9,31 @@ use datafusion::prelude::{DataFrame, JoinType, ident};
 use deltalake::kernel::Add;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
+use kindling_base::error::Result;
+use kindling_base::exec::frames;
+use kindling_base::exec::remote::{self, RemoteTask, TaskEnvironment};
+use kindling_base::exec::wire::Values;
 use serde::{Deserialize, Serialize};
 
 use super::Stage;
-use crate::delta::scan::PATH;
+use crate::delta::scan::{self, PATH};
 use crate::delta::stats::Stats;
-use crate::engine::frames;
-use crate::engine::remote::{self, Errand, Site};
-use crate::engine::wire::Values;
-use crate::error::Result;
 
 /// The files of `base` with a row that agrees on `columns` with one of `keys`.
-pub(super) async fn holding(stage: &Stage, base: &[Add], keys: DataFrame, columns: &[String]) -> Result<Vec<Add>> {
+pub(super) async fn files_with_keys(
+    stage: &Stage,
+    base: &[Add],
+    keys: DataFrame,
+    columns: &[String],
+) -> Result<Vec<Add>> {
     let keys = frames::project(keys, frames::idents(columns))?;
     let mut files = may_hold(stage, base, keys.clone(), columns).await?;
     if files.is_empty() {
         return Ok(files);
     }
-    let rows = stage.table.scan_with_paths(&stage.session, &stage.layout, files.clone()).await?;
-    let paths = frames::project(frames::matching(rows, JoinType::LeftSemi, keys, columns, None)?, vec![ident(PATH)])?;
+    let rows = scan::with_paths(&stage.table, &stage.session, &stage.layout, files.clone()).await?;
+    let paths =
+        frames::project(frames::semi_or_anti_join(rows, JoinType::LeftSemi, keys, columns, None)?, vec![ident(PATH)])?;
     let paths = paths.distinct()?.collect().await?;
     let paths: HashSet<_> = paths.iter().flat_map(|batch| batch.column(0).as_string_view().iter().flatten()).collect();
     files.retain(|file| paths.contains(file.path.as_str()));
@@ -65,7 +71,8 @@ pub(crate) struct Bounds {
 impl Bounds {
     /// The positions of the files that may hold one of `keys`.
     async fn possible(&self, mut keys: SendableRecordBatchStream) -> Result<BTreeSet<usize>> {
-        let (mut ruled_out, mut found): (Vec<_>, _) = ((0..self.files).collect(), BTreeSet::new());
+        let mut ruled_out: Vec<_> = (0..self.files).collect();
+        let mut found = BTreeSet::new();
         while !ruled_out.is_empty()
             && let Some(batch) = keys.try_next().await?
         {
@@ -82,8 +89,8 @@ impl Bounds {
     }
 }
 
-impl Errand for Bounds {
-    fn run(&self, keys: SendableRecordBatchStream, _: Site) -> BoxFuture<'_, Result<String>> {
+impl RemoteTask for Bounds {
+    fn run(&self, keys: SendableRecordBatchStream, _: TaskEnvironment) -> BoxFuture<'_, Result<String>> {
         Box::pin(async { Ok(serde_json::to_string(&self.possible(keys).await?)?) })
     }
 }
@@ -100,13 +107,20 @@ fn retain_overlapping(files: &mut Vec<usize>, values: &ArrayRef, lower: &ArrayRe
     Ok(())
 }
 
-/// The files of `base` that hold a key of `new` or a stale one.
-pub(super) async fn by_write(stage: &Stage, new: &DataFrame, how: &super::Reconcile<'_>) -> Result<Vec<Add>> {
-    let mut files = holding(stage, how.base, new.clone(), &how.entity.merge_columns).await?;
-    if let Some(stale) = &how.stale {
+/// The files of `base` that hold a key of `new`, a stale one or a deleted one.
+pub(super) async fn files_with_new_or_stale_keys(
+    stage: &Stage,
+    new: &DataFrame,
+    context: &super::WriteContext<'_>,
+) -> Result<Vec<Add>> {
+    let mut files = files_with_keys(stage, context.base, new.clone(), &context.entity.merge_columns).await?;
+    let stale = context.stale.iter().map(|stale| (stale.keys.clone(), stale.columns.clone()));
+    let deleted = context.deletes.as_ref().map(|deletes| (deletes.new.clone(), context.entity.merge_columns.clone()));
+    let others: Vec<_> = stale.chain(deleted).collect();
+    for (keys, columns) in others {
         let found: HashSet<_> = files.iter().map(|file| file.path.clone()).collect();
-        let others: Vec<_> = how.base.iter().filter(|file| !found.contains(&file.path)).cloned().collect();
-        files.extend(holding(stage, &others, stale.keys.clone(), &stale.columns).await?);
+        let others: Vec<_> = context.base.iter().filter(|file| !found.contains(&file.path)).cloned().collect();
+        files.extend(files_with_keys(stage, &others, keys, &columns).await?);
     }
     Ok(files)
 }

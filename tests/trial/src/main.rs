@@ -30,7 +30,7 @@ fn clean_trips(raw_trips: DataFrame) -> DataFrame {
 
 #[pipe(output = GoldDistricts)]
 fn districts(silver_trips: DataFrame, raw_stations: DataFrame) -> Result<DataFrame> {
-    sql!(
+    query!(
         "select district, count(*) as trips, sum(minutes) as minutes
          from {silver_trips} join {raw_stations} on station = code group by 1"
     )

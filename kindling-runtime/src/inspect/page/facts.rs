@@ -6,63 +6,67 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::prelude::ident;
+use kindling_base::error::Result;
 use kindling_core::report::{CheckStatus, Status};
 
 use crate::commit::quarantine::QUARANTINED_AT;
-use crate::error::Result;
-use crate::history::trends::{DEPTH, Trends};
-use crate::history::{CheckRun, PipeRun};
+use crate::context::RunContext;
 use crate::inspect::diagram::Diagram;
-use crate::inspect::{Description, describe};
-use crate::run::RunState;
+use crate::inspect::{Description, describe, query};
+use crate::report::history::trends::{TREND_RUNS, Trends};
+use crate::report::history::{CheckRun, PipeRun};
 
 const SAMPLE_ROWS: usize = 10;
 const RECENT_RUNS: usize = 10;
 
-pub(super) struct Facts {
+/// The data from which the page is rendered.
+pub(super) struct PageData {
     pub(super) name: String,
     pub(super) diagram: Diagram,
     /// In the order of the diagram's nodes.
-    pub(super) entities: Vec<Subject>,
+    pub(super) entities: Vec<EntityData>,
     pub(super) trends: Trends,
 }
 
-pub(super) struct Subject {
+/// The description, past runs, checks and quarantined rows of one entity.
+pub(super) struct EntityData {
     pub(super) about: Description,
-    /// The runs of its pipe that did something, oldest first.
+    /// The runs of the entity's pipe, oldest first, without those that found nothing new.
     pub(super) runs: Vec<PipeRun>,
-    /// The results of each check that its pipe makes, or that is made of it alone, oldest first.
+    /// The results of each check that the entity's pipe makes, or that is made on the entity outside any pipe, oldest
+    /// first.
     pub(super) checks: Vec<Vec<CheckRun>>,
-    pub(super) quarantines: Vec<Sample>,
+    pub(super) quarantines: Vec<QuarantineSample>,
 }
 
 /// The newest open rows of one quarantine table.
-pub(super) struct Sample {
+pub(super) struct QuarantineSample {
     pub(super) entity: String,
     pub(super) table: String,
     pub(super) open: u64,
     pub(super) rows: RecordBatch,
 }
 
-impl Facts {
-    /// `whole` is the same run with what is upstream too, through which columns are traced.
-    pub(super) async fn gather(run: &Arc<RunState>, whole: &Arc<RunState>) -> Result<Self> {
-        let (graph, selected) = (&run.project.graph, &run.selection.entities);
-        let runs = run.history.runs(&run.pipes().map(|pipe| pipe.id.as_str()).collect(), DEPTH).await?;
+impl PageData {
+    /// `with_upstream` is `run` with the upstream pipes selected too. Columns are traced through those.
+    pub(super) async fn gather(run: &Arc<RunContext>, with_upstream: &Arc<RunContext>) -> Result<Self> {
+        let graph = &run.project.graph;
+        let selected = &run.selection.entities;
+        let runs = run.history.runs(&run.pipes().map(|pipe| pipe.id.as_str()).collect(), TREND_RUNS).await?;
         let judged: BTreeSet<_> = graph.entities().map(|entity| entity.id.as_str()).collect();
         let mut checks: BTreeMap<_, Vec<CheckRun>> = BTreeMap::new();
-        for check in run.history.checks(&judged, DEPTH).await? {
+        for check in run.history.checks(&judged, TREND_RUNS).await? {
             checks.entry((check.pipe.clone(), check.entity.clone(), check.name.clone())).or_default().push(check);
         }
-        let mut samples: BTreeMap<String, Vec<Sample>> = BTreeMap::new();
-        for table in run.quarantines().await? {
+        let mut samples: BTreeMap<String, Vec<QuarantineSample>> = BTreeMap::new();
+        for table in query::quarantines(run).await? {
             let open = table.open.clone().count().await? as u64;
             let newest =
                 table.open.sort(vec![ident(QUARANTINED_AT).sort(false, false)])?.limit(0, Some(SAMPLE_ROWS))?;
             let batches = newest.collect().await?;
             if let Some(first) = batches.first().filter(|_| open > 0) {
                 let rows = concat_batches(first.schema_ref(), &batches)?;
-                samples.entry(table.pipe).or_default().push(Sample {
+                samples.entry(table.pipe).or_default().push(QuarantineSample {
                     entity: table.entity,
                     table: table.name,
                     open,
@@ -72,19 +76,20 @@ impl Facts {
         }
 
         let diagram = Diagram::new(graph, selected);
-        let mut described = describe(whole, selected).await?;
+        let mut described = describe(with_upstream, selected).await?;
         described.sort_by_cached_key(|about| diagram.nodes.iter().position(|node| node.id == about.listing.id));
-        let subject = |about: Description| {
-            let (id, pipe) = (&about.listing.id, &about.listing.pipe);
+        let entity_data = |about: Description| {
+            let id = &about.listing.id;
+            let pipe = &about.listing.pipe;
             let own = runs.iter().filter(|run| Some(&run.pipe) == pipe.as_ref() && run.status != Status::Unchanged);
             let runs: Vec<_> = own.cloned().collect();
-            // A check that the pipe's last success did not make is one that it no longer has.
+            // A check that is missing from the pipe's last successful run has been removed from the pipe.
             let since = runs.iter().rfind(|run| run.status == Status::Succeeded).map(|run| run.started_at);
             let is_own = |check: &CheckRun| match &check.pipe {
                 Some(_) => check.pipe == *pipe && Some(check.started_at) >= since,
                 None => check.entity == *id && about.rules.iter().any(|rule| rule.name == check.name),
             };
-            Subject {
+            EntityData {
                 checks: checks.values().filter(|results| results.last().is_some_and(is_own)).cloned().collect(),
                 quarantines: pipe.as_ref().and_then(|pipe| samples.remove(pipe)).unwrap_or_default(),
                 runs,
@@ -92,21 +97,21 @@ impl Facts {
             }
         };
         Ok(Self {
-            name: crate::project::program(),
-            entities: described.into_iter().map(subject).collect(),
+            name: crate::declare::program(),
+            entities: described.into_iter().map(entity_data).collect(),
             trends: Trends::of(&runs, RECENT_RUNS),
             diagram,
         })
     }
 }
 
-impl Subject {
-    /// The last result of each check.
+impl EntityData {
+    /// Returns the last result of each check.
     pub(super) fn results(&self) -> impl Iterator<Item = &CheckRun> {
         self.checks.iter().filter_map(|results| results.last())
     }
 
-    /// The worst of how its pipe and its checks last ended, as a word that is also a class.
+    /// Returns the worst of the last statuses of the entity's pipe and checks, as a word that is also a CSS class.
     pub(super) fn status(&self) -> String {
         let any = |status| self.results().any(|check| check.status == status);
         match self.about.last_run.as_ref().map(|run| run.status) {

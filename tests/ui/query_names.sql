@@ -1,0 +1,4 @@
+-- The large orders.
+select order_id
+from {raw_orders}
+where amuont > 100
