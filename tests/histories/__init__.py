@@ -1,0 +1,1 @@
+"""Holds incremental pipes to a run from scratch, over generated pipelines and histories."""
