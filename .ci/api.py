@@ -20,7 +20,9 @@ REEXPORT = re.compile(r"<code>(pub use .*?)</code>", re.DOTALL)
 
 def plain(markup: str) -> str:
     markup = re.sub(r"<summary.*?</summary>", "", markup).replace("<div", " <div")
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", markup)).split())
+    text = " ".join(html.unescape(re.sub(r"<[^>]*>", "", markup)).split())
+    # Other crates can neither build nor take apart such a struct, so its private fields are no part of the API.
+    return text.replace("(/* private fields */);", ";") if text.startswith("#[non_exhaustive]") else text
 
 
 def entries(page: str) -> list[str]:

@@ -1,9 +1,12 @@
+import contextlib
 import uuid
 
 import polars as pl
 import pytest
 import servers
 from deltalake import DeltaTable
+from project import Project
+from topics import MockCluster, Topics
 
 
 class Bucket:
@@ -33,3 +36,20 @@ def bucket(monkeypatch):
     with servers.S3() as s3:
         monkeypatch.setenv("AWS_ENDPOINT_URL", s3.url)
         yield Bucket(s3)
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path)
+
+
+@pytest.fixture
+def mock_cluster():
+    with contextlib.closing(MockCluster()) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def tansu():
+    with servers.kafka() as address:
+        yield Topics(address)

@@ -121,15 +121,15 @@ class Cluster:
     def add_executors(self, count: int, *flags: str) -> None:
         for _ in range(count):
             self._start("executor", "--scheduler", self.address, *flags)
-        ready, deadline = f"ready: {len(self.processes) - 1} ".encode(), time.monotonic() + 60
-        while not self._readiness().startswith(ready):
+        deadline = time.monotonic() + 60
+        while not self.has_executors(len(self.processes) - 1):
             assert time.monotonic() < deadline, "an executor did not join"
             time.sleep(0.02)
 
-    def _readiness(self) -> bytes:
+    def has_executors(self, count: int) -> bool:
         with contextlib.closing(http.client.HTTPConnection(self.address)) as connection:
             connection.request("GET", "/readyz")
-            return connection.getresponse().read()
+            return connection.getresponse().read().startswith(f"ready: {count} ".encode())
 
     def tasks_done(self) -> list[int]:
         """By each executor."""

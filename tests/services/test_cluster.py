@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import signal
 import socket
 import subprocess
 import threading
@@ -199,6 +200,20 @@ def test_what_runs_on_the_driver_is_told(tmp_path):
         assert_same(*(pl.read_delta(str(tmp_path / side / "out" / name)) for side in ["cluster", "alone"]))
 
 
+def test_a_function_runs_on_the_executors(tmp_path):
+    rule = {"type": "validate.expect", "sql": "domain(email) <> 'b.org'", "on_fail": "drop"}
+    (tmp_path / "mails.csv").write_text("id,email\n1,ann@A.org\n2,bob@b.org\n")
+    query = "select domain(email) as domain from raw.mails"
+    entities = {"raw.mails": {"csv": str(tmp_path / "mails.csv")}}
+    pipes = {"domains": {"output": "out.domains", "sql": query, "validate": rule}}
+    (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": {"entities": entities, "pipes": pipes}}))
+    flags = "domains", "--settings", tmp_path / "settings.yaml"
+    with Cluster(program("quality"), tmp_path) as cluster:
+        cluster.add_executors(1)
+        assert_all_on_cluster(run("quality", tmp_path / "cluster", *flags, "--cluster", cluster.url))
+    assert pl.read_delta(str(tmp_path / "cluster/out/domains"))["domain"].to_list() == ["a.org"]
+
+
 def test_a_cluster_that_cannot_do_the_work_is_refused(tmp_path):
     warehouse = tmp_path / "warehouse"
     assert "cannot reach the scheduler" in fails("orders", warehouse, "--cluster", f"df://127.0.0.1:{free_port()}")[1]
@@ -228,3 +243,42 @@ def test_an_executor_with_another_store_writes_nothing(bucket, tmp_path):
         bucket.s3.before = lose_beacon
         assert "does not see the driver's warehouse" in fails("orders", bucket.warehouse, "--cluster", cluster.url)[1]
     assert bucket.keys("warehouse/silver") == []
+
+
+def test_changes_and_deletes_are_followed_on_a_cluster(tmp_path, landing):
+    totals = "select customer_id, count(*) as n, sum(amount) as total from out.live group by 1"
+    joined = "select a.order_id, b.total from out.live a join out.totals b using (customer_id) where order_id < 500"
+    pipes = {
+        "live": {"sql": "select * from raw.orders", "incremental": True, "delete_when": "order_id in (7, 8)"},
+        "totals": {"sql": totals, "incremental": "all"},
+        "joined": {"sql": joined, "incremental": "all"},
+    }
+    entities = {"out.live": {"merge_columns": "order_id", "sequence_by": "updated_at"}}
+    declared = {name: {**keys, "output": f"out.{name}"} for name, keys in pipes.items()}
+    (tmp_path / "settings.yaml").write_text(json.dumps({"kindling": {"entities": entities, "pipes": declared}}))
+    flags = *pipes, landing, "--settings", tmp_path / "settings.yaml"
+    with Cluster(program("orders"), tmp_path) as cluster:
+        cluster.add_executors(2)
+        run("orders", tmp_path / "cluster", *flags, "--cluster", cluster.url)
+        (tmp_path / "landing/next.csv").write_text(orders([*range(1, 200), *range(240_000, 241_000)], day=2))
+        report = run("orders", tmp_path / "cluster", *flags, "--cluster", cluster.url)
+    assert [pipe.get("strategy") for pipe in report["pipes"]][:2] == [None, "deltas"]
+    run("orders", tmp_path / "alone", *flags)
+    for name in pipes:
+        assert_same(*(pl.read_delta(str(tmp_path / side / "out" / name)) for side in ["cluster", "alone"]))
+
+
+def test_an_executor_that_was_given_up_fails_and_so_does_a_run_without_one(tmp_path):
+    with Cluster(program("orders"), tmp_path) as cluster:
+        cluster.add_executors(1)
+        cluster.processes[1].terminate()
+        assert cluster.processes.pop().wait(60) == 0
+        cluster.add_executors(1)
+        paused = cluster.processes[1]
+        # It is handed the run's first task, and falls silent.
+        paused.send_signal(signal.SIGSTOP)
+        status, message = fails("orders", tmp_path / "warehouse", "run", "clean_orders", "--cluster", cluster.url)
+        paused.send_signal(signal.SIGCONT)
+        assert status == 1 and "executor" in message
+        eventually(lambda: paused.poll() is not None or cluster.has_executors(1))
+        assert paused.poll() in (None, 1)

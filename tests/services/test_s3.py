@@ -127,6 +127,22 @@ def test_a_commit_that_lands_after_it_was_refused_finds_its_files(bucket):
         assert [bucket.table(path).height for path in tables] == [99 * day, day]
 
 
+def test_a_commit_that_was_refused_for_no_rival_is_sent_again(bucket):
+    refused = set()
+
+    def refuse_once(request, environ):
+        if "HTTP_IF_NONE_MATCH" in environ and "/_delta_log/" in request and request not in refused:
+            refused.add(request)
+            raise Conflict
+
+    bucket.s3.before = refuse_once
+    for day in 1, 2:
+        bucket.put(f"landing/{day}.csv", orders(range(day * 100, day * 100 + 100)))
+        assert run("orders", bucket.warehouse, landing(bucket))["pipes"][0]["status"] == "succeeded"
+        assert bucket.table("silver/orders").height == 99 * day
+    assert sum("/silver/orders/" in request for request in refused) == 2
+
+
 def test_a_commit_whose_answer_is_lost_counts_once(bucket, tmp_path):
     # The request then finds its own file, as it would when it is made again.
     def land_first(request, environ):

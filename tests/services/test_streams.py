@@ -19,6 +19,7 @@ import servers
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 from support import ask, command, eventually, run
+from topics import streaming
 
 
 def click(n):
@@ -161,7 +162,7 @@ def survives_twenty_kills(lake, send, midway=lambda: None):
     batch = Lake(lake.folder / "batch")
     run("clickstream", batch.warehouse, lake.flag)
     assert lake.table("gold/pages").sort("page").equals(batch.table("gold/pages").sort("page"))
-    # Partitions are read at their own pace, so a click may be late. Each is then in the quarantine, and in no window.
+    # A partition may get its messages after the others have been read, so a click may be late. Each is then in the quarantine, and in no window.
     windows, late = dict(lake.table("gold/minutes").rows()), lake.warehouse / "quarantine/gold_minutes/silver_clicks"
     assert len(windows) == lake.table("gold/minutes").height > 10
     for minute in pl.read_delta(str(late))["at"].dt.truncate("1m") if (late / "_delta_log").exists() else []:
@@ -276,25 +277,39 @@ def test_tls_and_sasl_are_built_in_and_no_password_shows(lake, kafka):
     assert "`sasl.pasword`" in run("clickstream", lake.warehouse, lake.flag, check=False)["message"]
 
 
+@contextlib.contextmanager
+def proxy(endpoint, fault=lambda target: None, after=lambda target, answer: answer):
+    """The URL of a Kinesis that answers a call with the error that `fault` names, or with what `after` makes of its answer."""
+
+    class Proxy(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            body, target = self.rfile.read(int(self.headers["content-length"])), self.headers["x-amz-target"]
+            status, answer = 400, {"__type": fault(target)}
+            if not answer["__type"]:
+                try:
+                    request = urllib.request.Request(endpoint, body, dict(self.headers))
+                    answer, status = after(target, json.load(urllib.request.urlopen(request))), 200
+                except urllib.error.HTTPError as error:
+                    answer = json.load(error)
+            self.send_response(status)
+            self.send_header("content-length", str(len(text := json.dumps(answer).encode())))
+            self.end_headers()
+            self.wfile.write(text)
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
 def test_kinesis_is_paged_throttled_and_read_parents_first(lake, kinesis):
     calls = itertools.count()
     faults = {3: "ExpiredIteratorException"} | dict.fromkeys(range(6, 11), "ProvisionedThroughputExceededException")
 
-    class Proxy(http.server.BaseHTTPRequestHandler):
-        def do_POST(self):
-            body, status = self.rfile.read(int(self.headers["content-length"])), 400
-            if self.headers["x-amz-target"].endswith("GetRecords") and (fault := faults.pop(next(calls), None)):
-                answer = json.dumps({"__type": fault}).encode()
-            else:
-                try:
-                    request = urllib.request.Request(kinesis.source["endpoint"], body, dict(self.headers))
-                    answer, status = urllib.request.urlopen(request).read(), 200
-                except urllib.error.HTTPError as error:
-                    answer = error.read()
-            self.send_response(status)
-            self.send_header("content-length", str(len(answer)))
-            self.end_headers()
-            self.wfile.write(answer)
+    def fault(target):
+        return target.endswith("GetRecords") and faults.pop(next(calls), None)
 
     kinesis.send(range(1, 20))
     kinesis.split(0)
@@ -306,13 +321,9 @@ def test_kinesis_is_paged_throttled_and_read_parents_first(lake, kinesis):
     kinesis.send(range(35, 50))
     # The emulator dates the records of a new shard up to a second ahead.
     time.sleep(1.1)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
-        threading.Thread(target=proxy.serve_forever, daemon=True).start()
-        lake.reads(
-            kinesis=kinesis.source | {"endpoint": f"http://127.0.0.1:{proxy.server_port}", "max_rows_per_batch": 6}
-        )
+    with proxy(kinesis.source["endpoint"], fault) as endpoint:
+        lake.reads(kinesis=kinesis.source | {"endpoint": endpoint, "max_rows_per_batch": 6})
         assert lake.run()["rows_written"] == 49
-        proxy.shutdown()
     assert not faults
     files = sorted(lake.warehouse.glob("silver/clicks/*.parquet"))
     in_order = pl.concat(pl.read_parquet(file) for file in files)
@@ -322,3 +333,62 @@ def test_kinesis_is_paged_throttled_and_read_parents_first(lake, kinesis):
     time.sleep(1.1)
     lake.reads(kinesis=Kinesis(kinesis.source["endpoint"]).source)
     assert "is not the `clicks` that was read until now" in lake.run()["message"]
+
+
+def test_kinesis_goes_on_in_children_that_are_listed_late(lake, kinesis):
+    children, hidden = {}, [True]
+
+    def lagging(target, answer):
+        if target.endswith("ListShards") and hidden:
+            answer["Shards"] = answer["Shards"][:2]
+        if target.endswith("GetRecords") and not answer.get("NextShardIterator"):
+            answer.update(children)
+        return answer
+
+    kinesis.send(range(1, 20))
+    kinesis.split(0)
+    kinesis.send(range(20, 40))
+    time.sleep(1.1)
+    with proxy(kinesis.source["endpoint"], after=lagging) as endpoint:
+        lake.reads(kinesis=kinesis.source | {"endpoint": endpoint})
+        assert "has ended, and Kinesis lists no shard that follows it" in lake.run()["message"]
+        shards = kinesis.client.list_shards(StreamName="clicks")["Shards"][2:]
+        children["ChildShards"] = [shard | {"ParentShards": [shard["ParentShardId"]]} for shard in shards]
+        assert lake.run()["rows_written"] == 39
+        hidden.clear()
+        assert lake.run()["status"] == "unchanged"
+
+
+def test_kinesis_is_read_between_two_times_and_near_its_retention(lake, kinesis):
+    def backdated(target, answer):
+        for record in answer.get("Records", []):
+            record["ApproximateArrivalTimestamp"] -= 86_400 - 100
+        return answer
+
+    moments = []
+    for first in 1, 11, 21:
+        moments.append(datetime.now(UTC).isoformat())
+        kinesis.send(range(first, first + 10))
+        time.sleep(0.1)
+    lake.reads(kinesis=kinesis.source | {"start": moments[1], "end": moments[2]})
+    lake.run()
+    assert sorted(lake.table()["id"]) == list(range(11, 21))
+
+    other = Lake(lake.folder / "other")
+    other.folder.mkdir()
+    with proxy(kinesis.source["endpoint"], after=backdated) as endpoint:
+        other.reads(kinesis=kinesis.source | {"endpoint": endpoint, "max_rows_per_batch": 4})
+        assert other.run()["rows_written"] == 30
+
+
+def test_a_dead_pipe_keeps_the_runs_gauge_at_failed(project):
+    project.put("in/1.csv", "id\n-1\n")
+    rule = {"type": "validate.range", "column": "id", "min": 0}
+    pipes = {name: {"output": f"out.{name}", "sql": "select * from raw.ids"} for name in ("good", "bad")}
+    pipes["bad"]["validate"] = rule
+    project.declare(entities={"raw.ids": {"csv": "in"}}, pipes=pipes, monitoring={"prometheus": "ids.prom"})
+    with streaming(project) as stream:
+        eventually((project.folder / "ids.prom").exists)
+        stream.terminate()
+        assert stream.wait(60) == 1
+    assert 'kindling_run_succeeded{pipeline="ids"} 0' in (project.folder / "ids.prom").read_text()
