@@ -6,7 +6,7 @@ Each program is a crate of its own. It is built as an example of this checkout, 
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from incremental import deliver, fresh
@@ -38,18 +38,35 @@ fn make_t{n}(step_t{n // 2}: DataFrame) -> Result<DataFrame> {{
     )
 
 
-def after_edit(pipes: int, cargo: Sequence[str], folder: Path, runs: int) -> float:
+def chain(pipes: int, edit: int) -> str:
+    """Each pipe reads the one before, whose columns are inferred. The last comes first, which is hardest on rustc."""
+    return START + "".join(
+        f"""
+#[entity(id = "step.t{n}")]
+struct StepT{n};
+#[pipe(output = StepT{n})]
+#[validate(not_null = id, range(amount, min = 0), on_fail = drop)]
+fn make_t{n}(step_t{n - 1}: DataFrame) -> Result<DataFrame> {{
+    query!("select * from {{step_t{n - 1}}} where id > {-edit if n == 1 else -1} and amount < 1000")
+}}
+"""
+        for n in range(pipes, 0, -1)
+    )
+
+
+def after_edit(source: Callable[[int, int], str], pipes: int, cargo: Sequence[str], folder: Path, runs: int) -> float:
     command: list[str | Path] = ["cargo", *cargo, "--manifest-path", CHECKOUT / "Cargo.toml", *EVERYTHING]
     costs = []
     for edit in range(runs + 1):
-        PROGRAM.write_text(pipeline(pipes, edit))
+        PROGRAM.write_text(source(pipes, edit))
         costs.append(timed([*command, "--example", NAME], folder))
     return median(costs[1:]).seconds
 
 
 def main(folder: Path, runs: int) -> None:
+    print(f"200 queries in a chain, cargo check {after_edit(chain, 200, ['check'], folder, runs):.1f} s")
     for pipes, cargo in [(5, ["build"]), (5, ["build", "--release"]), (200, ["check"])]:
-        print(f"{pipes:3} pipes, cargo {' '.join(cargo):15} {after_edit(pipes, cargo, folder, runs):.1f} s")
+        print(f"{pipes:3} pipes, cargo {' '.join(cargo):15} {after_edit(pipeline, pipes, cargo, folder, runs):.1f} s")
     program = build("example", NAME)
     deliver(folder, "rows", range(100))
     print(f"200 pipes, first run   {timed([program], folder)}")
