@@ -1,7 +1,7 @@
 """Makes a pipeline and a history from a seed."""
 
 from dataclasses import replace
-from itertools import count
+from itertools import count, takewhile
 from random import Random
 
 from .model import History, Pipe, Row, Rule, Step
@@ -48,7 +48,9 @@ class Generator:
             mode = self.chance.choice([*modes, "snapshot"])
             query = self.chance.choice(ONE_INPUT if mode == "one" else self.chance.choice(FAMILIES))
             has_unique_ids = query.ids is Ids.UNIQUE or (has_unique_ids and query.ids is Ids.AS_INPUT)
-            if mode == "snapshot" and not has_unique_ids:
+            # The rules of a view are its reader's, and `delete_missing` keeps the key of a row that those remove.
+            views = takewhile(lambda pipe: pipe.mode == "view", reversed(pipes))
+            if mode == "snapshot" and (not has_unique_ids or any(view.rules for view in views)):
                 mode = "all"
             pipe = Pipe(query.sql, self.chance.randrange(4), mode, rules=self.rules(mode))
             pipes.append(pipe if mode == "view" else self.stored(pipe, has_unique_ids, is_last=at == depth - 1))
