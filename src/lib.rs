@@ -9,8 +9,9 @@ pub use kindling_macros::{
 };
 pub use kindling_runtime::datafusion::arrow;
 pub use kindling_runtime::{
-    Action, Error, ErrorKind, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, Pipeline,
-    Quarantined, Result, Run, Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake, testing,
+    Action, Error, ErrorKind, Fetched, Interceptor, Maintain, Maintained, OnError, Outcome, PipeContext, PipeSlot,
+    Pipeline, Quarantined, Result, Run, Sink, Source, StreamHandle, Wanted, async_trait, datafusion, deltalake,
+    testing,
 };
 
 /// All that a pipeline usually needs: `use kindling::prelude::*;`.
@@ -69,6 +70,7 @@ pub mod __private {
     pub use std::string::String;
 
     pub use kindling_core::entity::{ConsoleOptions, Entity, Kind, OnDrift, SinkKind};
+    pub use kindling_core::export::ExportFormat;
     pub use kindling_core::id::EntityId;
     pub use kindling_core::pipe::{
         Builtin, DeleteMissing, Incremental, Incrementality, Input, OnChange, Pipe, Target, Watermark,

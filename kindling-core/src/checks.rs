@@ -26,6 +26,11 @@ pub fn sequence_by(has_key: bool) -> Result<(), String> {
     require(has_key, "`sequence_by` is for a table with a key; add `merge_columns`")
 }
 
+/// Checks that an entity with an export is no sink.
+pub fn export(is_sink: bool) -> Result<(), String> {
+    require(!is_sink, "a sink keeps only its last batch; put `export` on a table")
+}
+
 /// Checks that an entity whose rule has `constraint` is a table.
 pub fn constraint(is_table: bool) -> Result<(), String> {
     require(is_table, "`constraint` is for a table that a pipe writes")

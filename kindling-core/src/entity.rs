@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::export::Export;
 use crate::id::EntityId;
 use crate::schema::Column;
 use crate::source::{Format, Source};
@@ -42,6 +43,8 @@ pub struct Entity {
     pub properties: BTreeMap<String, String>,
     /// Its rules.
     pub validations: Vec<Validation>,
+    /// The copies that are kept in step with it.
+    pub exports: Vec<Export>,
 }
 
 /// How an entity is kept.
@@ -117,6 +120,7 @@ impl Entity {
             full_refresh: None,
             properties: BTreeMap::new(),
             validations: Vec::new(),
+            exports: Vec::new(),
         }
     }
 
@@ -133,6 +137,11 @@ impl Entity {
     /// Whether it is a source of messages.
     pub fn is_messages(&self) -> bool {
         self.source().is_some_and(|source| source.format.is_messages())
+    }
+
+    /// Whether it is a source in a database.
+    pub fn is_database(&self) -> bool {
+        self.source().is_some_and(|source| source.format.is_database())
     }
 
     /// Its source, if it is one.

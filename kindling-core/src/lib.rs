@@ -6,6 +6,7 @@
 
 pub mod checks;
 pub mod entity;
+pub mod export;
 pub mod graph;
 pub mod id;
 pub mod lineage;

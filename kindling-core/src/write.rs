@@ -83,6 +83,11 @@ impl Write {
         matches!(self.behaviour(), (StoredRows::UpdatedByKey, _))
     }
 
+    /// Whether a new row takes the place of the stored row of its key.
+    pub const fn merges(self) -> bool {
+        self.updates_rows() && !self.keeps_versions()
+    }
+
     /// Whether the partitions that have new rows lose their stored ones.
     pub const fn replaces_partitions(self) -> bool {
         matches!(self.behaviour(), (StoredRows::ReplacedByPartition, _))

@@ -52,10 +52,15 @@ fn comma_separated<T: Parse>(input: ParseStream) -> Result<Vec<T>> {
 
 /// Pairs each argument with its key, and refuses a key that is repeated.
 pub fn keyed(args: &[Arg]) -> Result<Vec<(String, &Arg)>> {
+    keyed_repeating(args, "")
+}
+
+/// As [`keyed`], but the key `repeatable` may be repeated.
+pub fn keyed_repeating<'a>(args: &'a [Arg], repeatable: &str) -> Result<Vec<(String, &'a Arg)>> {
     let mut keyed: Vec<(String, &Arg)> = Vec::new();
     for arg in args {
         let key = arg.key()?;
-        if keyed.iter().any(|(seen, _)| *seen == key) {
+        if key != repeatable && keyed.iter().any(|(seen, _)| *seen == key) {
             return Err(arg.error(format!("`{key}` is given twice; remove one")));
         }
         keyed.push((key, arg));

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use kindling_core::entity::{OnDrift, SinkKind};
+use kindling_core::export::ExportFormat;
 use kindling_core::id::struct_name;
 use kindling_core::pipe::{Builtin, DeleteMissing, Incrementality, OnChange, Target};
 use kindling_core::schema::{AcceptedTypes, Family, Meta};
@@ -61,7 +62,20 @@ macro_rules! emit_variants {
         }
     )*};
 }
-emit_variants!(At, Family, Format, Incrementality, Meta, OnChange, OnDrift, OnFail, OnMalformed, SinkKind, Write);
+emit_variants!(
+    At,
+    ExportFormat,
+    Family,
+    Format,
+    Incrementality,
+    Meta,
+    OnChange,
+    OnDrift,
+    OnFail,
+    OnMalformed,
+    SinkKind,
+    Write
+);
 
 impl<T: Emit> Emit for &T {
     fn emit(&self) -> TokenStream {

@@ -20,7 +20,7 @@ use crate::source::ParsedSource;
 use crate::validate::Validate;
 
 /// The keys besides `id` and the formats of sources.
-const OTHER_KEYS: [&str; 13] = [
+const OTHER_KEYS: [&str; 14] = [
     "console",
     "sink",
     "view",
@@ -34,6 +34,7 @@ const OTHER_KEYS: [&str; 13] = [
     "name",
     "tags",
     "properties",
+    "export",
 ];
 
 fn keys() -> impl Iterator<Item = &'static str> {
@@ -58,6 +59,7 @@ struct Declaration {
     on_drift: OnDrift,
     full_refresh: Option<bool>,
     properties: BTreeMap<String, String>,
+    exports: Vec<TokenStream>,
 }
 
 #[derive(Default)]
@@ -89,7 +91,7 @@ impl Kind {
                 Some("a source")
             }
             "merge_columns" if is_view => Some("a table or a source"),
-            "partition_columns" | "sequence_by" | "on_drift" | "full_refresh" | "properties"
+            "partition_columns" | "sequence_by" | "on_drift" | "full_refresh" | "properties" | "export"
                 if !matches!(self, Self::Table) =>
             {
                 Some("a table that a pipe writes")
@@ -212,6 +214,7 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
     });
     let console_options = &entity.console;
     let console = fields!(console_options.{rows, truncate});
+    let exports = &entity.exports;
     let register = this.id();
     let submit = emit::submit(quote!(#register;));
     Ok(quote! {
@@ -231,6 +234,7 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
                     kind: __k::Kind::#kind,
                     columns: <Self as __k::Declared>::DESCRIPTOR.columns,
                     console: __k::ConsoleOptions { #console },
+                    exports: ::std::vec![#(#exports),*],
                     #derived
                     #given
                 }
@@ -244,7 +248,7 @@ fn declare(attrs: &[Attr], item: &ItemStruct) -> Result<TokenStream> {
 
 fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
     let args = attr.args()?;
-    let args = args::keyed(&args)?;
+    let args = args::keyed_repeating(&args, "export")?;
     let mut entity = Declaration::default();
     for (key, arg) in &args {
         if let Some(first) = entity.kind_key()
@@ -280,6 +284,7 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
             "name" => entity.name = Some(arg.value()?.text()?),
             "tags" => entity.tags = arg.pairs(|_, _| Ok(()))?,
             "properties" => entity.properties = arg.pairs(check_property)?,
+            "export" => entity.exports.extend(crate::export::parse(arg)?),
             _ => return Err(arg.unknown("key", keys())),
         }
     }
@@ -293,6 +298,9 @@ fn parse(attr: &Attr, item: &ItemStruct) -> Result<Declaration> {
         }
         if let Some(owner) = entity.kind.owner_of_misplaced(key) {
             return Err(arg.error(format!("`{key}` is for {owner}")));
+        }
+        if key == "export" {
+            checks::export(entity.sink.is_some()).map_err(|problem| arg.error(problem))?;
         }
         if key == "sequence_by" {
             checks::sequence_by(!entity.merge_columns.is_empty()).map_err(|problem| arg.error(problem))?;

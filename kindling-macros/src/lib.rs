@@ -9,6 +9,7 @@
 mod args;
 mod emit;
 mod entity;
+mod export;
 mod fields;
 mod function;
 mod interceptors;

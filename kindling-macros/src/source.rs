@@ -29,17 +29,7 @@ impl ParsedSource {
     }
 
     pub fn set(&mut self, key: &str, option: &Arg) -> Result<()> {
-        let values = match key {
-            "options" => option.pairs(|_, _| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
-            "changes" | "skip_change_commits" => vec![option.flag()?.to_string()],
-            "start" | "end" if matches!(option.body, ArgBody::Args(_)) => {
-                option.pairs(|_, _| Ok(()))?.iter().map(|(partition, offset)| format!("{partition}={offset}")).collect()
-            }
-            "start" | "format" | "on_data_loss" | "envelope" | "tombstones" if option.value()?.name().is_ok() => {
-                vec![option.value()?.name()?.text]
-            }
-            _ => option.value()?.items().iter().map(|item| Ok(item.literal()?.to_string())).collect::<Result<_>>()?,
-        };
+        let values = values(key, option)?;
         let is_known = self.source.format.keys().contains(&key);
         let at_fault = option.value().ok().filter(|_| is_known).unwrap_or(&option.head);
         self.source.set(key, &values).map_err(|problem| at_fault.error(problem))?;
@@ -49,7 +39,7 @@ impl ParsedSource {
 
     /// Whether its rows have columns that start with `_` and need no declaration.
     pub fn adds_hidden(&self) -> bool {
-        self.source.fetch_options.changes || self.source.fetch_options.tells_deletes()
+        self.source.fetch_options.changes || self.source.tells_deletes()
     }
 
     pub fn emit(&self, on_malformed: OnMalformed) -> TokenStream {
@@ -59,4 +49,19 @@ impl ParsedSource {
         let given = self.given.emit();
         quote!(#registry.source(#format, #on_malformed, #given))
     }
+}
+
+/// The text of the value of a source's or an export's `key`, or of each item of that.
+pub fn values(key: &str, option: &Arg) -> Result<Vec<String>> {
+    Ok(match key {
+        "options" => option.pairs(|_, _| Ok(()))?.into_iter().flat_map(<[String; 2]>::from).collect(),
+        "changes" | "skip_change_commits" | "spreadsheet" => vec![option.flag()?.to_string()],
+        "start" | "end" if matches!(option.body, ArgBody::Args(_)) => {
+            option.pairs(|_, _| Ok(()))?.iter().map(|(partition, offset)| format!("{partition}={offset}")).collect()
+        }
+        "start" | "format" | "on_data_loss" | "envelope" | "tombstones" if option.value()?.name().is_ok() => {
+            vec![option.value()?.name()?.text]
+        }
+        _ => option.value()?.items().iter().map(|item| Ok(item.literal()?.to_string())).collect::<Result<_>>()?,
+    })
 }

@@ -13,6 +13,7 @@ mod context;
 mod declare;
 mod delta;
 mod engine;
+mod export;
 mod incremental;
 mod inspect;
 mod intercept;
@@ -24,6 +25,7 @@ mod read;
 mod report;
 mod run;
 mod signals;
+mod slots;
 mod strategy;
 mod stream;
 pub mod testing;
@@ -41,6 +43,7 @@ pub use self::intercept::{Action, Interceptor, PipeContext};
 pub use self::judge::table::Outcome;
 pub use self::maintain::{Maintain, Maintained};
 pub use self::pipeline::Pipeline;
+pub use self::slots::PipeSlot;
 pub use self::stream::StreamHandle;
 
 /// What the macros' code names. It is no part of the API.

@@ -24,6 +24,7 @@ use crate::inspect::query::{self, Quarantined};
 use crate::intercept::Interceptor;
 use crate::intercept::chain::{InterceptorSide, NamedInterceptor};
 use crate::maintain::{Maintain, Maintained};
+use crate::slots::{self, PipeSlot};
 use crate::stream::{self, StreamHandle};
 
 /// The annotated entities and pipes of a program, and how to run them.
@@ -56,7 +57,8 @@ impl Pipeline {
         Ok(Self { registry: Arc::new(registry), setup: Setup::default(), interrupt: CancellationToken::new() })
     }
 
-    /// The folder that holds the tables, or with the feature `s3` an `s3://bucket/folder`. The default is `warehouse` in the current one.
+    /// The folder that holds the tables, or with the feature of its cloud an `s3://`, `az://`, `abfss://` or `gs://` URL.
+    /// The default is `warehouse` in the current one.
     pub fn warehouse(mut self, path: impl AsRef<Path>) -> Self {
         self.setup.warehouse = Some(path.as_ref().to_string_lossy().into_owned());
         self
@@ -217,6 +219,12 @@ impl Pipeline {
             }?;
             crate::run::run(run, Purpose::Replay).await
         })
+    }
+
+    /// Drops the replication slots of the selected `pipes`, so that their servers keep no more log for them. Such a pipe
+    /// can then go on only with a full refresh.
+    pub fn drop_slots(&self, pipes: &str) -> BoxFuture<'static, Result<Vec<PipeSlot>>> {
+        self.start(Run::select(pipes), |run| async move { slots::drop_all(&run).await })
     }
 
     /// Compacts the tables, and deletes the files that no reader in the pipeline still needs.

@@ -13,6 +13,7 @@ mod lock;
 pub mod secrets;
 pub mod storage;
 pub mod types;
+pub mod variables;
 pub mod warnings;
 
 pub use self::lock::Locked;

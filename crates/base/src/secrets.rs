@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::sync::{LazyLock, Mutex};
 
-use regex::Regex;
+use regex::{Captures, Regex};
 
 use crate::Locked;
 
@@ -19,7 +19,7 @@ static KNOWN: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 static SECRET_NAME: LazyLock<Regex> = LazyLock::new(|| {
     pattern(
-        r"(?i)passw|passphrase|secret|token$|credential|authorization|jaas|oauthbearer\.config|user\.info|ssl_key|key\.pem|(api|access|account|private|sas).?key|(^|[^a-z])(pwd|pass|dsn)$",
+        r"(?i)passw|passphrase|secret|token$|credential|connection.?string|authorization|jaas|oauthbearer\.config|user\.info|ssl_key|key\.pem|(api|access|account|private|sas).?key|(^|[^a-z])(pwd|pass|dsn)$",
     )
 });
 static USER: LazyLock<Regex> = LazyLock::new(|| pattern(r"(?i)([a-z][a-z0-9+.-]*://)[^/\s`]*@"));
@@ -62,7 +62,11 @@ pub fn redact(text: &str) -> Cow<'_, str> {
         }
     }
     if text.contains("://") {
-        text = QUERY.replace_all(&USER.replace_all(&text, "${1}***@"), "${1}***").into_owned().into();
+        // In Azure's URLs, what stands in a user's place is the container.
+        let is_container =
+            |url: &Captures| matches!(&url[1], "abfss://" | "abfs://" | "az://") && url[0].matches(':').count() == 1;
+        let masked = |url: &Captures| if is_container(url) { url[0].to_owned() } else { format!("{}{MASK}@", &url[1]) };
+        text = QUERY.replace_all(&USER.replace_all(&text, masked), "${1}***").into_owned().into();
     }
     text
 }

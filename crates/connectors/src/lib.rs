@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "most items are public only for the other crates of Kindling")]
 
 mod console;
+pub mod export;
 #[cfg(feature = "kafka")]
 mod kafka;
 #[cfg(feature = "kinesis")]

@@ -28,7 +28,7 @@ enum Registration {
     /// The connector needs the Cargo feature that is named after the format.
     #[allow(dead_code, reason = "a build may have every feature")]
     FeatureOff,
-    /// The format is read as files, as a table or by the user's own code.
+    /// The format is read as files, as a table, from a database or by the user's own code.
     NoConnector,
 }
 
@@ -44,9 +44,14 @@ fn registration(format: Format) -> Registration {
         Format::Kinesis => Registration::FeatureOff,
         Format::Rate => register::<crate::rate::Rate>(),
         Format::Socket => register::<crate::socket::Socket>(),
-        Format::Csv | Format::Json | Format::Parquet | Format::Excel | Format::Delta | Format::Custom => {
-            Registration::NoConnector
-        }
+        Format::Csv
+        | Format::Json
+        | Format::Parquet
+        | Format::Excel
+        | Format::Delta
+        | Format::Postgres
+        | Format::Mysql
+        | Format::Custom => Registration::NoConnector,
     }
 }
 

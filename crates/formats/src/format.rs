@@ -61,7 +61,14 @@ pub(crate) fn file_format(format: Format) -> Option<&'static dyn FileFormat> {
         Format::Json => Some(&JsonFormat),
         Format::Parquet => Some(&ParquetFormat),
         Format::Excel => Some(&ExcelFormat),
-        Format::Delta | Format::Kafka | Format::Kinesis | Format::Rate | Format::Socket | Format::Custom => None,
+        Format::Delta
+        | Format::Postgres
+        | Format::Mysql
+        | Format::Kafka
+        | Format::Kinesis
+        | Format::Rate
+        | Format::Socket
+        | Format::Custom => None,
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::kafka::{Subscription, check_client_option};
-use super::{Bound, Format, one_value};
+use super::{Bound, DatabaseOptions, Format, one_value};
 use crate::words::{self, keywords, unknown};
 
 /// Which of a source's rows are read, and how many at a time.
@@ -14,7 +14,7 @@ pub struct FetchOptions {
     pub start: Start,
     /// The first messages that are not read.
     pub end: Option<Bound>,
-    /// Whether a Delta table gives its change feed.
+    /// Whether a Delta table gives its change feed, or a table in a database its log.
     pub changes: bool,
     /// Whether a Delta table's commits that update or delete rows are passed over.
     pub skip_change_commits: bool,
@@ -44,6 +44,8 @@ pub struct FetchOptions {
     pub rows_per_second: Option<u64>,
     /// How long `rate` takes to reach that speed.
     pub ramp_up: Duration,
+    /// What is read from a database.
+    pub database: DatabaseOptions,
 }
 
 /// Where a pipe begins to read.
@@ -145,6 +147,7 @@ impl FetchOptions {
             "topic" => self.subscription = Some(Subscription::topics(values)?),
             "assign" => self.subscription = Some(Subscription::partitions(values)?),
             "pattern" => self.subscription = Some(Subscription::pattern(one()?)?),
+            "table" | "query" | "slot" | "publication" => self.database.set(key, one()?)?,
             "options" => {
                 for [name, value] in values.as_chunks().0 {
                     check_client_option(name)?;
@@ -156,7 +159,7 @@ impl FetchOptions {
         Ok(())
     }
 
-    /// Whether its rows have `_deleted`.
+    /// Whether its messages can stand for deletes.
     pub fn tells_deletes(&self) -> bool {
         self.envelope == Envelope::Debezium || self.tombstones.is_some()
     }

@@ -22,6 +22,8 @@ enum Category {
     Stored,
     /// Messages, which a built-in connector receives.
     Messages,
+    /// A table or a query on a server.
+    Database,
     /// Whatever a user's connector gives.
     Custom,
 }
@@ -93,6 +95,22 @@ formats! {
         fetch_options: &["start", "changes", "skip_change_commits", "max_files_per_batch", "max_rows_per_batch"],
         metas: &[],
     },
+    /// A table or a query in PostgreSQL, or a table's log.
+    Postgres = "postgres" => FormatSpec {
+        category: Category::Database,
+        place: Some("url"),
+        read_options: &[],
+        fetch_options: &["table", "query", "changes", "slot", "publication", "max_rows_per_batch"],
+        metas: &[],
+    },
+    /// A table or a query in MySQL or MariaDB.
+    Mysql = "mysql" => FormatSpec {
+        category: Category::Database,
+        place: Some("url"),
+        read_options: &[],
+        fetch_options: &["table", "query"],
+        metas: &[],
+    },
     /// Kafka topics.
     Kafka = "kafka" => FormatSpec {
         category: Category::Messages,
@@ -159,7 +177,17 @@ impl Format {
 
     /// Whether an implementation of the `Source` trait reads it.
     pub fn is_connected(self) -> bool {
-        self.spec().category != Category::Stored
+        matches!(self.spec().category, Category::Messages | Category::Custom)
+    }
+
+    /// Whether it is a table or a query on a server.
+    pub fn is_database(self) -> bool {
+        self.spec().category == Category::Database
+    }
+
+    /// Whether it is files or a Delta table, at a path.
+    pub fn is_stored(self) -> bool {
+        self.spec().category == Category::Stored
     }
 
     /// The key that says where a source of this format is.

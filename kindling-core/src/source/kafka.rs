@@ -70,7 +70,7 @@ fn partition(text: &str) -> Result<(String, i32), String> {
 }
 
 /// Refuses a property of librdkafka that Kindling sets itself.
-pub(super) fn check_client_option(name: &str) -> Result<(), String> {
+pub(crate) fn check_client_option(name: &str) -> Result<(), String> {
     let is_oauth = |key: &&str| name.strip_prefix("sasl.oauthbearer.").is_some_and(|rest| rest.starts_with(key));
     match name {
         "bootstrap.servers" | "metadata.broker.list" => Err(format!("use `brokers` in place of `{name}`")),

@@ -1,27 +1,33 @@
 //! Sources: where they are, and how they are read. Attributes and settings give the same keys.
 
 mod bound;
+mod database;
 mod fetch_options;
 mod format;
 mod kafka;
 mod read_options;
 
 pub use self::bound::{Bound, PartitionOffset};
+pub use self::database::{DatabaseOptions, Origin, TableName, bare_url};
 pub use self::fetch_options::{Envelope, FetchOptions, OnDataLoss, Payload, Start, Tombstones};
 pub use self::format::Format;
 pub use self::kafka::Subscription;
+pub(crate) use self::kafka::check_client_option;
 pub use self::read_options::{Character, ReadOptions};
 use crate::words::{keywords, unknown};
 
 /// The column that is true in a row which stands for a delete.
 pub const DELETED: &str = "_deleted";
 
+/// The column that orders the changes from a database's log.
+pub const LSN: &str = "_lsn";
+
 /// Where a source is, and how to read it.
 #[derive(Debug, Clone)]
 pub struct Source {
     /// What kind of source it is.
     pub format: Format,
-    /// A file, a folder or a glob; or else its brokers, stream or address.
+    /// A file, a folder or a glob; or else its brokers, stream, address or URL.
     pub path: String,
     /// What happens to a record that cannot be read.
     pub on_malformed: OnMalformed,
@@ -84,8 +90,22 @@ impl Source {
             None if format == Format::Kafka => {
                 kafka::check_subscription(self.fetch_options.subscription.as_ref(), given)
             }
+            None if format.is_database() && self.fetch_options.max_rows.is_some() && !self.fetch_options.changes => {
+                Err("`max_rows_per_batch` is for `changes`; a table is read in one batch".into())
+            }
+            None if format.is_database() => self.fetch_options.database.check(self.fetch_options.changes),
             None => Ok(()),
         }
+    }
+
+    /// Whether it is the log of a table in a database.
+    pub fn is_database_log(&self) -> bool {
+        self.format.is_database() && self.fetch_options.changes
+    }
+
+    /// Whether its rows have `_deleted`.
+    pub fn tells_deletes(&self) -> bool {
+        self.is_database_log() || self.fetch_options.tells_deletes()
     }
 
     /// Whether it is read as a log of changes, so that the rows read so far need not be the rows that it holds now.
@@ -95,7 +115,7 @@ impl Source {
     }
 }
 
-fn one_value<'a>(key: &str, values: &'a [String]) -> Result<&'a String, String> {
+pub(crate) fn one_value<'a>(key: &str, values: &'a [String]) -> Result<&'a String, String> {
     if let [value] = values { Ok(value) } else { Err(format!("`{key}` takes one value")) }
 }
 

@@ -1,5 +1,6 @@
 //! One attempt at a pipe: plan, stage, judge, and only then publish.
 
+mod after;
 mod deletes;
 mod deliver;
 pub(crate) mod findings;

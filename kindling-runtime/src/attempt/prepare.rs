@@ -16,6 +16,7 @@ use kindling_core::entity::Entity;
 use kindling_core::pipe::{Incrementality, Target};
 use kindling_core::report::Status;
 use kindling_core::rules::Rule;
+use kindling_core::source::Source;
 use kindling_core::validation::Validation;
 
 use super::deliver::deliver;
@@ -119,7 +120,11 @@ async fn open_output(attempt: &Attempt<'_>) -> Result<Output> {
 /// Refuses a refresh of a table that cannot be rebuilt, unless the run may lose data.
 fn check_refresh(attempt: &Attempt<'_>, output: &Output) -> Result<()> {
     let input = attempt.pipe.incremental_input().and_then(|input| attempt.reader.entity(&input.entity).source());
-    let cannot_reread = input.is_some_and(|source| source.is_log()) && !attempt.write.replaces_all();
+    // A new snapshot of a database gives a mirror all that it had.
+    let is_mirror =
+        |source: &Source| source.is_database_log() && attempt.write.merges() && attempt.pipe.delete_when.is_some();
+    let cannot_reread =
+        input.is_some_and(|source| source.is_log() && !is_mirror(source)) && !attempt.write.replaces_all();
     let may_refresh = attempt.entity.full_refresh.unwrap_or(!attempt.write.keeps_versions() && !cannot_reread);
     if attempt.options.refresh
         && !may_refresh

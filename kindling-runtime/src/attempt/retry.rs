@@ -10,7 +10,7 @@ use kindling_core::pipe::Pipe;
 use kindling_core::report::{PipeReport, Status};
 use tokio_util::sync::CancellationToken;
 
-use super::{Attempt, totals};
+use super::{Attempt, after, totals};
 use crate::context::options::{AttemptOptions, Purpose};
 use crate::context::{RunContext, empty_report};
 use crate::incremental::Backlog;
@@ -61,14 +61,19 @@ pub(crate) async fn run(run: Arc<RunContext>, at: usize, purpose: Purpose, stop:
     report
 }
 
-/// Makes attempts at one batch until one ends it.
+/// Makes attempts at one batch until one ends it, and then does what follows a batch.
 pub(crate) fn batch<'a>(
     run: &'a Arc<RunContext>,
     at: usize,
     options: AttemptOptions,
     stop: &'a CancellationToken,
 ) -> BoxFuture<'a, BatchResult> {
-    Box::pin(attempts(run, &run.project.graph.pipes()[at], options, stop))
+    Box::pin(async move {
+        let pipe = &run.project.graph.pipes()[at];
+        let mut result = attempts(run, pipe, options, stop).await;
+        after::follow(run, pipe, &mut result, stop).await;
+        result
+    })
 }
 
 async fn attempts(

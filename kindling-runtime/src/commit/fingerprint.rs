@@ -43,7 +43,7 @@ pub(crate) enum InputState {
 impl InputState {
     pub(crate) fn of(contents: &Contents) -> Self {
         match contents {
-            Contents::Connected(_) => Self::Absent,
+            Contents::Connected(_) | Contents::Database(_) => Self::Absent,
             Contents::Files(files) => Self::Files { digest: listing::digest(files) },
             Contents::Table(table) => {
                 let state = table.id().zip(table.version());
@@ -60,7 +60,7 @@ impl InputState {
             {
                 Changes::since(table, *version).await?.is_some_and(|changes| changes.is_empty() && !changes.redefined)
             }
-            (_, Contents::Connected(_)) => false,
+            (_, Contents::Connected(_) | Contents::Database(_)) => false,
             (_, Contents::Table(_) | Contents::Files(_)) => *self == Self::of(contents),
         })
     }

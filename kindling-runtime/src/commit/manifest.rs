@@ -21,9 +21,11 @@ use crate::delta::Table;
 
 pub(crate) const FORMAT: u32 = 1;
 
-/// The files beside the manifests that never expire: a stream's lease, and the id that a sink last took.
+/// The files beside the manifests that never expire: a stream's lease, the id that a sink last took, and
+/// the versions that the exports have.
 pub(crate) const LEASE: &str = "stream";
 pub(crate) const DELIVERED: &str = "delivered";
+pub(crate) const EXPORTED: &str = "exported";
 
 /// The record of one commit of a pipe. Its number is the commit's transaction version.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -176,6 +178,9 @@ pub(crate) struct Mark {
     pub(crate) unread: BucketCounts,
     /// The files that the source has had, without which a refresh would lose rows.
     pub(crate) files: BTreeSet<String>,
+    /// A database's digest of the rows that the next run will read again. While it holds, there is nothing new.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) digest: Option<String>,
 }
 
 /// Row counts by the hash bucket of a value. A deleted row masks an inserted one only if both are in one bucket.

@@ -6,10 +6,13 @@ use std::sync::{Arc, Mutex};
 
 use kindling_base::Locked;
 use kindling_base::error::{Error, Result};
+use kindling_connectors::export::{Position, Target};
 use kindling_connectors::{Sink, Source};
 use kindling_core::entity::Entity;
 use kindling_core::id::EntityId;
 use kindling_core::source::{self, Format};
+use kindling_databases::Database;
+use kindling_databases::server::Server;
 
 use crate::declare::Project;
 use crate::declare::registry::Factory;
@@ -19,7 +22,16 @@ use crate::declare::registry::Factory;
 pub(crate) struct Connections {
     /// Each pipe is at a cursor of its own, so it has its own connection.
     sources: Mutex<HashMap<(String, EntityId), Arc<dyn Source>>>,
+    servers: Mutex<HashMap<(String, EntityId), Arc<dyn Server>>>,
     sinks: Mutex<HashMap<EntityId, Arc<dyn Sink>>>,
+    /// The exports whose last update went well, by their table and their position in its list.
+    pub(crate) exports: Mutex<HashMap<(EntityId, usize), OpenExport>>,
+}
+
+/// The target of an export, and the version that it has.
+pub(crate) struct OpenExport {
+    pub(crate) target: Box<dyn Target>,
+    pub(crate) position: Position,
 }
 
 impl Connections {
@@ -37,6 +49,12 @@ impl Connections {
                 kindling_connectors::built_in(entity, source)
             }
         })
+    }
+
+    /// The database of `entity`, with a snapshot of its own.
+    pub(crate) fn database(&self, pipe: &str, entity: &Entity, source: &source::Source) -> Result<Database> {
+        get_or_make(&self.servers, (pipe.to_owned(), entity.id.clone()), || kindling_databases::server(source))
+            .map(Database::new)
     }
 
     pub(crate) fn sink(&self, project: &Project, entity: &Entity) -> Result<Arc<dyn Sink>> {

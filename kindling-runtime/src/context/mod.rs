@@ -2,7 +2,7 @@
 //!
 //! Nothing here plans or runs a pipe.
 
-mod connections;
+pub(crate) mod connections;
 mod failure_policy;
 pub(crate) mod options;
 pub(crate) mod view_cache;

@@ -19,7 +19,7 @@ use kindling_core::entity::{Entity, Kind as EntityKind};
 use kindling_core::graph::Graph;
 use kindling_core::id::EntityId;
 use kindling_core::pipe::Pipe;
-use kindling_core::source::Subscription;
+use kindling_core::source::{Subscription, bare_url};
 use kindling_core::wiring::ColumnList;
 use kindling_core::write::Write;
 
@@ -206,6 +206,10 @@ impl Project {
     /// The place of `entity`, as the user would type it.
     pub(crate) fn location(&self, entity: &Entity) -> Result<Option<String>> {
         Ok(match &entity.kind {
+            EntityKind::Source(source) if source.format.is_database() => {
+                let table = source.fetch_options.database.table.as_ref();
+                Some(format!("{} at {}", table.map_or("a query".into(), ToString::to_string), bare_url(&source.path)))
+            }
             EntityKind::Source(source) => {
                 (!source.path.is_empty()).then(|| kindling_base::secrets::redact(&source.path).into())
             }
@@ -221,6 +225,16 @@ impl Project {
                 let broker = format!("kafka://{}", source.path.split(',').next().unwrap_or_default());
                 let topics = source.fetch_options.subscription.iter().flat_map(Subscription::named_topics);
                 topics.map(|topic| (broker.clone(), topic.to_owned())).collect()
+            }
+            EntityKind::Source(source) if source.format.is_database() => {
+                let url = bare_url(&kindling_base::variables::expand(&source.path).unwrap_or_default());
+                let place = url.split_once("://").and_then(|(_, rest)| rest.split_once('/'));
+                let tables = place.zip(source.fetch_options.database.table.as_ref()).into_iter();
+                tables
+                    .map(|((host, database), table)| {
+                        (format!("{}://{host}", source.format), format!("{database}.{table}"))
+                    })
+                    .collect()
             }
             EntityKind::Source(source) => vec![storage::address(&storage::locate(&source.path)?)],
             EntityKind::Table { .. } => vec![storage::address(&self.root(entity)?)],

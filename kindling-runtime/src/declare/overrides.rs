@@ -8,7 +8,7 @@ use kindling_base::Locked;
 use kindling_base::error::{ErrorKind, Result};
 use kindling_core::entity::{Entity, Kind as EntityKind, SinkKind};
 use kindling_core::schema::{Column, Origin, Type};
-use kindling_core::source::{DELETED, Format, Payload, Source};
+use kindling_core::source::{DELETED, Format, LSN, Payload, Source};
 use kindling_core::words::unknown;
 
 use super::Setup;
@@ -76,7 +76,7 @@ const fn column(name: &'static str, ty: Type) -> Column {
     Column { name, ty, optional: false, origin: Origin::Named(name) }
 }
 
-/// Gives a source of messages the columns that its keys imply.
+/// Gives a source the columns that its keys imply.
 fn imply_columns(entity: &mut Entity) {
     let Some(source) = entity.source() else { return };
     let columns = match (source.format, source.fetch_options.payload) {
@@ -86,14 +86,16 @@ fn imply_columns(entity: &mut Entity) {
         (_, Payload::Bytes) => const { &[column("value", Type::Binary)] },
         (_, Payload::Json | Payload::Avro) => return,
     };
-    let lacks_deleted = source.fetch_options.tells_deletes() && columns.iter().all(|column| column.name != DELETED);
-    entity.columns = if lacks_deleted { with_deleted(columns) } else { columns };
+    let implied = [(source.tells_deletes(), DELETED, Type::Bool), (source.is_database_log(), LSN, Type::Int(64))];
+    let lacking = implied.into_iter().filter(|(has, name, _)| *has && columns.iter().all(|own| own.name != *name));
+    let lacking: Vec<_> = lacking.map(|(_, name, ty)| Column { optional: true, ..column(name, ty) }).collect();
+    entity.columns = if lacking.is_empty() { columns } else { interned([columns, &lacking].concat()) };
 }
 
 /// Columns are constants for the compiler's sake, so each distinct list is leaked once.
-fn with_deleted(columns: &[Column]) -> &'static [Column] {
+fn interned(all: Vec<Column>) -> &'static [Column] {
     static INTERNED: Mutex<Vec<&'static [Column]>> = Mutex::new(Vec::new());
-    let all = [columns, &[Column { optional: true, ..column(DELETED, Type::Bool) }]].concat();
+
     let mut interned = INTERNED.locked();
     let known = interned.iter().copied().find(|known| **known == all);
     known.unwrap_or_else(|| {

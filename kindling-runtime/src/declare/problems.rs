@@ -2,10 +2,11 @@
 
 use kindling_core::checks;
 use kindling_core::entity::Entity;
+use kindling_core::export::ExportFormat;
 use kindling_core::graph::Graph;
 use kindling_core::pipe::Pipe;
 use kindling_core::schema::{AcceptedTypes, Meta, Origin, Type};
-use kindling_core::source::{DELETED, Format, Source};
+use kindling_core::source::{DELETED, Format, LSN, Source};
 use kindling_core::wiring::{self, Mistake};
 use kindling_formats::Options;
 
@@ -39,11 +40,20 @@ fn of_entity(entity: &Entity) -> Vec<String> {
     if let Some(source) = entity.source() {
         problems.extend(of_source(entity, source));
     }
+    for export in &entity.exports {
+        let errors = [kindling_connectors::export::check(export).err(), kindling_databases::check_export(export).err()];
+        problems.extend(errors.iter().flatten().map(ToString::to_string));
+        problems.extend(checks::export(entity.sink.is_some()).err());
+    }
     problems
 }
 
 fn of_source(entity: &Entity, source: &Source) -> Vec<String> {
-    let errors = [Options::resolve(&source.options).err(), kindling_connectors::check(source).err()];
+    let errors = [
+        Options::resolve(&source.options).err(),
+        kindling_connectors::check(source).err(),
+        kindling_databases::check(source).err(),
+    ];
     let mut problems: Vec<_> =
         errors.iter().flatten().map(ToString::to_string).chain(source.check(&[]).err()).collect();
     let format = source.format;
@@ -52,8 +62,12 @@ fn of_source(entity: &Entity, source: &Source) -> Vec<String> {
     // A user's connector may replace any source in a test, so it is trusted to give whatever the columns ask for.
     for column in entity.columns.iter().filter(|_| format != Format::Custom) {
         let (name, meta) = match column.origin {
-            Origin::Named(DELETED) if source.fetch_options.tells_deletes() => {
+            Origin::Named(DELETED) if source.tells_deletes() => {
                 problems.extend((column.ty != Type::Bool).then(|| format!("`{DELETED}` is a `bool`")));
+                continue;
+            }
+            Origin::Named(LSN) if source.is_database_log() => {
+                problems.extend((column.ty != Type::Int(64)).then(|| format!("`{LSN}` is an `i64`")));
                 continue;
             }
             Origin::Named(_) if payload.is_record() => continue,
@@ -109,6 +123,12 @@ fn of_pipe(graph: &Graph, pipe: &Pipe) -> Vec<String> {
             change_feed::PROPERTY
         ),
     );
+    let only_adds = write.appends() && !pipe.follows_all;
+    let has_key = !output.merge_columns.is_empty() && (write.keeps_versions() || !write.repeats_keys());
+    refuse(
+        output.exports.iter().any(|export| export.format == ExportFormat::Kafka) && !has_key && !only_adds,
+        "its output is exported to Kafka, which can learn of a removed row only by its key; give the output `merge_columns` and replace or merge it, or append to it",
+    );
     let new = pipe.incremental_input().filter(|_| !write.replaces_all()).map(|input| &input.entity);
     for entity in graph.needs(pipe).into_iter().map(|id| graph.entity(id)) {
         let is_new = new == Some(&entity.id);
@@ -129,6 +149,28 @@ fn of_pipe(graph: &Graph, pipe: &Pipe) -> Vec<String> {
                 "it has a `lookback`, whose rows `write = {write}` would repeat; give its output `merge_columns`, and merge"
             ),
         );
+        refuse(
+            input.is_database()
+                && incremental.column.is_none()
+                && !write.replaces_all()
+                && !input.source().is_some_and(Source::is_log),
+            "a database does not tell which rows are new; give `incremental` a `column` that rises, or in PostgreSQL add `changes` to the source",
+        );
+        let slot = input.source().and_then(|source| source.fetch_options.database.slot.as_ref());
+        let has_same_slot = |other: &&Pipe| {
+            let source = other.incremental_input().and_then(|input| graph.entity(&input.entity).source());
+            other.id < pipe.id
+                && source.is_some_and(|source| {
+                    source.fetch_options.database.slot.as_ref() == slot
+                        && input.source().is_some_and(|own| own.path == source.path)
+                })
+        };
+        if let Some((slot, other)) = slot.zip(graph.pipes().iter().find(has_same_slot)) {
+            refuse(
+                true,
+                &format!("`{}` reads the slot `{slot}` too; remove `slot`, so that each has its own", other.id),
+            );
+        }
         let has_own_cursor = input.source().is_some_and(|source| {
             source.is_log() || source.fetch_options.max_rows.or(source.fetch_options.max_files).is_some()
         });

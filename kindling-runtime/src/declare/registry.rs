@@ -9,6 +9,7 @@ use datafusion::prelude::{DataFrame, Expr};
 use futures::future::BoxFuture;
 use kindling_base::error::{Error, Result};
 use kindling_core::entity::Entity;
+use kindling_core::export::{Export, ExportFormat};
 use kindling_core::id::EntityId;
 use kindling_core::pipe::Pipe;
 use kindling_core::rules::{Rule, Signature};
@@ -217,6 +218,14 @@ impl Registry {
             .iter()
             .for_each(|(name, value)| kindling_base::secrets::register_if_secret(name, value));
         Box::new(source)
+    }
+
+    /// Builds an export from the text of its keys.
+    pub fn export(&mut self, format: ExportFormat, given: Vec<(String, Vec<String>)>) -> Export {
+        let mut export = Export::new(format);
+        self.problems.extend(given.iter().filter_map(|(key, values)| export.set(key, values).err()));
+        export.client.iter().for_each(|(name, value)| kindling_base::secrets::register_if_secret(name, value));
+        export
     }
 
     /// Builds rules from their keys and the text of their arguments.

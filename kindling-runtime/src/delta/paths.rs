@@ -20,13 +20,13 @@ pub(super) fn locate(root: &Path, file: &str) -> Result<Path> {
     let url = file.split_once(":/").filter(|(scheme, _)| is_scheme(scheme));
     let (start, rest) = match url.map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest)) {
         Some((scheme, rest)) if scheme == "file" => (Path::default(), rest.strip_prefix("/localhost/").unwrap_or(rest)),
-        Some((scheme, rest)) if matches!(&*scheme, "s3" | "s3a" | "s3n") => {
+        Some((scheme, rest)) if storage::is_cloud_scheme(&scheme) => {
             let (bucket, key) = rest.trim_start_matches('/').split_once('/').unwrap_or_default();
-            (storage::locate(&format!("s3://{bucket}"))?, key)
+            (storage::locate(&format!("{scheme}://{bucket}"))?, key)
         }
         Some((scheme, _)) => {
             return Err(ErrorKind::Refused.error(format!(
-                "the log of {} names the file {file}, and Kindling reads local paths and `s3://`, not `{scheme}:`",
+                "the log of {} names the file {file}, and Kindling reads local paths and object stores, not `{scheme}:`",
                 storage::display_path(root)
             )));
         }

@@ -70,6 +70,13 @@ impl Engine {
         self.session(Utc::now(), SessionOptions::default())
     }
 
+    /// A plain session whose scans give the rows in the order in which they are stored.
+    pub(crate) fn ordered_session(&self) -> SessionContext {
+        let session = self.plain_session();
+        session.state_ref().write().config_mut().options_mut().execution.target_partitions = 1;
+        session
+    }
+
     /// A session in which `now()` is always `now`.
     pub(crate) fn session(
         &self,

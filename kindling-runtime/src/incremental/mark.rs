@@ -13,6 +13,7 @@ use kindling_base::error::{ErrorKind, Result};
 use kindling_base::exec::{Function, frames, kernel};
 use kindling_base::types;
 use kindling_core::words::counted;
+use kindling_databases::Survey;
 use kindling_formats::fault::UNREADABLE;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
@@ -33,6 +34,8 @@ pub(super) struct Next {
     column: String,
     old: Option<Mark>,
     files: BTreeSet<String>,
+    /// What a database has counted by the old mark.
+    survey: Option<Survey>,
 }
 
 pub(super) async fn batch(input: &IncrementalInput<'_>, column: &str, old: Option<&Mark>) -> Result<Option<Batch>> {
@@ -52,19 +55,34 @@ pub(super) async fn batch(input: &IncrementalInput<'_>, column: &str, old: Optio
         files.extend(present.iter().map(|file| file.key.clone()));
     }
     let whole = input.whole().await?;
-    let next =
-        super::Next::Mark(Box::new(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned(), files }));
+    let mut next =
+        Box::new(Next { whole: whole.clone(), column: column.to_owned(), old: old.cloned(), files, survey: None });
     let Some(old) = old else {
         to_read(input, &whole, column, None)?;
-        return Ok(Some(Batch::new(whole, true, next)));
+        return Ok(Some(Batch::new(whole, true, super::Next::Mark(next))));
     };
     let reread_filter = to_read(input, &whole, column, old.value.as_deref())?;
-    let picked = if frames::has(&whole, UNREADABLE) {
+    next.survey = survey(input, column, &reread_filter).await?;
+    if next.survey.as_ref().is_some_and(|now| Some(&now.digest) == old.digest.as_ref() && now.unread == old.unread) {
+        return Ok(None);
+    }
+    // A database compares the column itself, whatever is wrong with the row.
+    let picked = if frames::has(&whole, UNREADABLE) && next.survey.is_none() {
         reread_filter.clone().or(ident(UNREADABLE).is_not_null())
     } else {
         reread_filter.clone()
     };
-    Ok(Some(Batch { reread_filter: Some(reread_filter), ..Batch::new(whole.filter(picked)?, false, next) }))
+    Ok(Some(Batch {
+        reread_filter: Some(reread_filter),
+        ..Batch::new(whole.filter(picked)?, false, super::Next::Mark(next))
+    }))
+}
+
+/// Has the input count the rows that pass and fail `to_read` by itself, if it is a database.
+async fn survey(input: &IncrementalInput<'_>, column: &str, to_read: &Expr) -> Result<Option<Survey>> {
+    let Contents::Database(database) = &input.contents else { return Ok(None) };
+    let survey = kindling_databases::survey(input.entity, database.snapshot().await?, column, to_read, BUCKETS).await;
+    survey.map(Some).map_err(|error| error.in_entity(&input.entity.id))
 }
 
 /// Picks the rows that a run reads when the mark is at `mark`.
@@ -121,7 +139,15 @@ impl Next {
             Some(passed) => passed.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned),
             None => old.clone(),
         };
-        let (skipped, unread, total) = self.count_unread(input, old.as_deref(), value.as_deref()).await?;
+        let mut digest = None;
+        let (skipped, unread, total) =
+            match survey(input, column, &to_read(input, &self.whole, column, value.as_deref())?).await? {
+                Some(new) => {
+                    digest = Some(new.digest);
+                    (self.survey.as_ref().map(|old| old.unread.clone()).unwrap_or_default(), new.unread, new.rows)
+                }
+                None => self.count_unread(input, old.as_deref(), value.as_deref()).await?,
+            };
         let finding = self.old.as_ref().and_then(|previous| {
             let late = excess_rows(&skipped, &previous.unread);
             let removed = excess_rows(&previous.unread, &skipped);
@@ -137,7 +163,7 @@ impl Next {
             );
             Some(Finding::warning(&format!("late({column})"), &input.entity.id, (total, late), message))
         });
-        Ok((Position::Mark(Mark { column: column.clone(), value, unread, files: self.files.clone() }), finding))
+        Ok((Position::Mark(Mark { column: column.clone(), value, unread, files: self.files.clone(), digest }), finding))
     }
 
     /// Counts the rows that this run did not read, those that the next will not, and all of them.

@@ -4,6 +4,7 @@ pub(crate) mod event_time;
 pub(crate) mod files;
 mod flow;
 pub(crate) mod held;
+pub(crate) mod log;
 pub(crate) mod mark;
 mod offsets;
 pub(crate) mod recompute;
@@ -45,6 +46,11 @@ pub(crate) struct IncrementalInput<'a> {
     /// The column that orders the output's versions of a key.
     pub(crate) sequence_by: Option<&'a str>,
     pub(crate) output: &'a Output,
+    pub(crate) output_entity: &'a Entity,
+    /// Whether the pipe has `delete_when`.
+    pub(crate) has_deletes: bool,
+    /// Whether its commits are not kept, as under `--no-write`.
+    pub(crate) is_dry: bool,
     pub(crate) refresh: bool,
     /// Whether a refresh may lose what cannot be read again.
     pub(crate) may_lose_data: bool,
@@ -189,7 +195,15 @@ impl IncrementalInput<'_> {
             {
                 offsets::batch(self, &**source, Some(cursor)).await
             }
-            (_, Contents::Files(_) | Contents::Table(_) | Contents::Connected(_), _) => {
+            (None, Contents::Database(database), None) if let Some(log) = database.log() => {
+                log::first_batch(self, log).await.map(Some)
+            }
+            (None, Contents::Database(database), Some(Position::Source { kind, cursor }))
+                if let Some(log) = database.log().filter(|_| *kind == self.entity.kind_name()) =>
+            {
+                log::batch(self, log, cursor).await
+            }
+            (_, Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) | Contents::Database(_), _) => {
                 let problem = format!("the output found its new rows in another way until now; {REBUILD}");
                 Err(ErrorKind::Refused.error(problem))
             }
@@ -244,7 +258,7 @@ impl IncrementalInput<'_> {
     async fn whole_of(&self, contents: &Contents) -> Result<DataFrame> {
         match contents {
             Contents::Files(files) if self.incremental.column.is_none() => files::whole(self, files, false).await,
-            Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) => {
+            Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) | Contents::Database(_) => {
                 self.sources.whole(self.entity, contents).await
             }
         }
@@ -260,8 +274,10 @@ impl IncrementalInput<'_> {
                 let table = if is_latest { table.clone() } else { table.load(Some(*version)).await? };
                 self.sources.whole(self.entity, &Contents::Table(table)).await
             }
-            (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_), _) => Err(ErrorKind::Refused
-                .error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id))),
+            (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) | Contents::Database(_), _) => {
+                Err(ErrorKind::Refused
+                    .error(format!("`{}` is no longer what the output was built from; {REBUILD}", self.entity.id)))
+            }
         }
     }
 

@@ -101,7 +101,7 @@ pub(crate) async fn no_rows(input: &IncrementalInput<'_>) -> Result<DataFrame> {
         {
             rows
         }
-        contents @ (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_)) => {
+        contents @ (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) | Contents::Database(_)) => {
             input.sources.whole(input.entity, contents).await?
         }
     };
@@ -119,7 +119,7 @@ fn as_input(input: &IncrementalInput<'_>, rows: DataFrame) -> Result<DataFrame> 
         {
             layout.schema.fields().clone()
         }
-        (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_), _) => {
+        (Contents::Files(_) | Contents::Table(_) | Contents::Connected(_) | Contents::Database(_), _) => {
             let is_own = |name: &str| {
                 ![FAILED_RULES, RUN_ID, QUARANTINED_AT].iter().chain(&FAULT_COLUMNS).any(|added| *added == name)
             };
@@ -129,7 +129,7 @@ fn as_input(input: &IncrementalInput<'_>, rows: DataFrame) -> Result<DataFrame> 
     let rows = types::arrange(frames::retain(rows, |name| name != FAILED_RULES)?, &fields)?;
     let Some(source) = input.entity.source() else { return Ok(rows) };
     let mut incomplete = fault::incomplete(&declared, "the quarantine")?;
-    if source.fetch_options.tells_deletes() {
+    if source.tells_deletes() {
         incomplete = when(ident(DELETED).is_not_true(), incomplete).end()?;
     }
     let mut faults = vec![(INCOMPLETE.to_owned(), incomplete)];

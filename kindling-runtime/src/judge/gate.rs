@@ -39,6 +39,8 @@ pub(crate) struct Gate {
     pub(super) watch: GateMeasurements,
     pub(crate) quarantine: Option<Arc<Spool>>,
     pub(super) pass: CountingPass,
+    /// Whether a later filter may keep rows from it.
+    pub(super) lets_filters_pass: bool,
     tally: Mutex<RowCounts>,
 }
 
@@ -156,7 +158,14 @@ impl Gate {
     pub(super) fn with_quarantine(groups: Vec<Group>, watch: GateMeasurements, quarantine: Option<SchemaRef>) -> Self {
         let counts = groups.iter().map(|group| (0, vec![Count::default(); group.checks.len()])).collect();
         let tally = Mutex::new(RowCounts { groups: counts, ..RowCounts::default() });
-        Self { groups, watch, quarantine: quarantine.map(Spool::new), pass: CountingPass::default(), tally }
+        Self {
+            groups,
+            watch,
+            quarantine: quarantine.map(Spool::new),
+            pass: CountingPass::default(),
+            lets_filters_pass: false,
+            tally,
+        }
     }
 
     #[cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "only a cluster sends a gate to other processes"))]

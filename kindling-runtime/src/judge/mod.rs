@@ -64,6 +64,8 @@ pub(crate) struct RuleSet {
     pub(crate) stored: Option<DataFrame>,
     pub(crate) watch: GateMeasurements,
     pub(crate) extent: Extent,
+    /// Whether a later filter may keep rows from the gate.
+    pub(crate) lets_filters_pass: bool,
 }
 
 /// How much of an entity passes a gate.
@@ -206,7 +208,9 @@ impl GateList {
         }
         rule_set.guards.into_iter().for_each(|guard| builder.add_guard(guard));
         let (judged, groups) = builder.finish()?;
-        let gate = Arc::new(Gate::new(groups, rule_set.watch, judged.schema().fields())?);
+        let mut gate = Gate::new(groups, rule_set.watch, judged.schema().fields())?;
+        gate.lets_filters_pass = rule_set.lets_filters_pass;
+        let gate = Arc::new(gate);
         let leaving = node::gated(judged, gate.clone(), !self.is_uncounted())?;
         let arriving = frames::retain(rows, |name| !kindling_base::hidden::is_internal(name))?;
         let entity = entity.clone();

@@ -61,9 +61,9 @@ pub(crate) fn is_gate(plan: &LogicalPlan, gate: &Arc<Gate>) -> bool {
     gate_of(plan).is_some_and(|own| Arc::ptr_eq(own, gate))
 }
 
-/// The input of `plan`, if it is a gate that counts nothing.
-pub(super) fn uncounted_input(plan: &LogicalPlan) -> Option<&LogicalPlan> {
-    as_gate(plan).filter(|node| !node.counted).map(|node| &node.input)
+/// The input of `plan`, if it is a gate that need not see every row.
+pub(super) fn filterable_input(plan: &LogicalPlan) -> Option<&LogicalPlan> {
+    as_gate(plan).filter(|node| !node.counted || node.gate.lets_filters_pass).map(|node| &node.input)
 }
 
 /// `plan` with gates that remove the same rows and count none.

@@ -1,4 +1,4 @@
-//! Lets a filter on keys pass a gate that counts nothing, so that it reaches the scan and rules files out.
+//! Lets a filter pass a gate that need not see every row, so that it rules files out or reaches a database.
 //!
 //! Only comparisons of a column with constants pass. Any other filter might fail on a row that the gate removes.
 
@@ -10,7 +10,7 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::node::uncounted_input;
+use super::node::filterable_input;
 
 #[derive(Debug)]
 pub(crate) struct PushThroughGates;
@@ -26,7 +26,7 @@ impl OptimizerRule for PushThroughGates {
 
     fn rewrite(&self, plan: LogicalPlan, _: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Filter(filter) = &plan else { return Ok(Transformed::no(plan)) };
-        let Some(judged) = uncounted_input(&filter.input) else { return Ok(Transformed::no(plan)) };
+        let Some(judged) = filterable_input(&filter.input) else { return Ok(Transformed::no(plan)) };
         let (passing, staying): (Vec<_>, Vec<_>) =
             split_conjunction_owned(filter.predicate.clone()).into_iter().partition(cannot_fail);
         let Some(passing) = conjunction(passing) else { return Ok(Transformed::no(plan)) };
@@ -40,15 +40,17 @@ impl OptimizerRule for PushThroughGates {
 }
 
 fn cannot_fail(expr: &Expr) -> bool {
-    use Operator::{Eq, Gt, GtEq, Lt, LtEq, Or};
+    use Operator::{And, Eq, Gt, GtEq, Lt, LtEq, NotEq, Or};
     match expr {
         Expr::InList(test) => {
             test.expr.try_as_col().is_some() && test.list.iter().all(|item| item.as_literal().is_some())
         }
-        Expr::BinaryExpr(test) if test.op == Or => cannot_fail(&test.left) && cannot_fail(&test.right),
-        Expr::BinaryExpr(test) if [Eq, Gt, GtEq, Lt, LtEq].contains(&test.op) => {
+        Expr::BinaryExpr(test) if [And, Or].contains(&test.op) => cannot_fail(&test.left) && cannot_fail(&test.right),
+        Expr::BinaryExpr(test) if [Eq, NotEq, Gt, GtEq, Lt, LtEq].contains(&test.op) => {
             test.left.try_as_col().is_some() && test.right.as_literal().is_some()
         }
+        Expr::IsNull(value) | Expr::IsNotNull(value) | Expr::Not(value) => value.try_as_col().is_some(),
+        Expr::Column(_) => true,
         _ => false,
     }
 }

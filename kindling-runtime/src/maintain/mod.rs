@@ -25,6 +25,7 @@ use crate::commit::Output;
 use crate::context::RunContext;
 use crate::context::options::Run;
 use crate::delta::Table;
+use crate::export;
 use crate::report::history::{CheckRun, PipeRun};
 use crate::write::compact::Compaction;
 
@@ -136,7 +137,12 @@ async fn retained_versions(run: &RunContext) -> Result<RetainedVersions> {
     let graph = &run.project.graph;
     let mut retained = RetainedVersions::default();
     for pipe in graph.pipes().iter().filter(|pipe| graph.entity(&pipe.output).is_table()) {
-        retained.add_output(&run.output(pipe).await?);
+        let output = run.output(pipe).await?;
+        retained.add_output(&output);
+        export::unsent_since(graph.entity(&pipe.output), &output.table)
+            .await?
+            .iter()
+            .for_each(|at| retained.add_export(at));
     }
     Ok(retained)
 }

@@ -11,6 +11,8 @@ use deltalake::table::config::TablePropertiesExt;
 use futures::{StreamExt, TryStreamExt};
 use kindling_base::error::{Error, Result};
 
+use kindling_connectors::export;
+
 use super::Maintain;
 use super::log_listing::LogListing;
 use crate::commit::Output;
@@ -50,6 +52,12 @@ impl RetainedVersions {
             lower(&mut self.cursors, table_id, *version);
             lower(&mut self.oldest, table_id, *version);
         }
+    }
+
+    /// An export will read the files of every change after the version that it has.
+    pub(super) fn add_export(&mut self, position: &export::Position) {
+        lower(&mut self.cursors, &position.table_id, position.version);
+        lower(&mut self.oldest, &position.table_id, position.version);
     }
 
     pub(super) fn oldest(&self, table: &Table) -> Option<u64> {

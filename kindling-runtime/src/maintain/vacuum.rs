@@ -154,7 +154,9 @@ pub(super) async fn unused_manifests(output: &Output, retention: TimeDelta) -> R
     let mut needed = numbers.map(|&number| manifest::path(&output.table, number)).collect::<Result<BTreeSet<_>>>()?;
     needed.extend(last.held_paths(&output.table)?);
     let mut files = listing(&output.table, &manifest::folder(&output.table.root)?).await?;
-    files.retain(|file| !matches!(file.location.filename(), Some(manifest::LEASE | manifest::DELIVERED)));
+    files.retain(|file| {
+        !matches!(file.location.filename(), Some(manifest::LEASE | manifest::DELIVERED | manifest::EXPORTED))
+    });
     files.retain(|file| !needed.contains(&file.location) && file.last_modified < Utc::now() - retention);
     Ok(files)
 }

@@ -8,6 +8,7 @@ use kindling_base::types::{self, required};
 use kindling_core::entity::Entity;
 use kindling_core::pipe::{Pipe, Target};
 use kindling_core::rules::{Rule, Unique};
+use kindling_core::source::{DELETED, Source};
 use kindling_core::validation::{OnFail, Validation};
 use kindling_core::words::quoted;
 use kindling_core::write::Write;
@@ -81,6 +82,7 @@ pub(crate) async fn plan(
         // A row from the output's quarantine has no flag.
         rows = frames::retain(rows.filter(ident(IS_DELETE).is_not_true())?, |name| name != IS_DELETE)?;
     }
+    check_deletes_are_told(reader, pipe, &rows, destination.write)?;
     let kept = destination.table.filter(|_| destination.keeps_stored_rows);
     let stored_layout = kept.map(Table::layout).transpose()?.flatten();
     if destination.write.keeps_versions() {
@@ -139,6 +141,20 @@ pub(crate) async fn plan(
 
     let rows = reader.scope.gates.judge(&entity.id, rows, rule_set, reader).await?;
     Ok(OutputPlan { layout: drift::layout(entity, stored_layout, rows.schema().fields())?, rows, definition })
+}
+
+/// Refuses to merge the deletes of a source of changes as if they were rows.
+fn check_deletes_are_told(reader: &Reader, pipe: &Pipe, rows: &DataFrame, write: Write) -> Result<()> {
+    let source = pipe.incremental_input().map(|input| reader.entity(&input.entity));
+    match source.filter(|entity| entity.source().is_some_and(Source::tells_deletes)) {
+        Some(source) if write.updates_rows() && pipe.delete_when.is_none() && frames::has(rows, DELETED) => {
+            Err(ErrorKind::Plan.error(format!(
+                "`{}` tells of deletes, which `write = {write}` would store as rows; add `delete_when = \"{DELETED}\"`, or to keep such rows select `{DELETED}` under another name",
+                source.id
+            )))
+        }
+        Some(_) | None => Ok(()),
+    }
 }
 
 /// Guards for the constraints that others have put on the table, and for its own where the settings would let their

@@ -177,7 +177,9 @@ async fn plan(reader: &Reader, pipe: &Pipe, cx: &mut PipeContext, depth: Depth) 
 async fn check_headers(reader: &Reader, pipe: &Pipe, depth: Depth, output: Option<&Output>) -> Result<()> {
     let last = output.and_then(|output| output.last.as_ref()).filter(|_| !reader.run.options.full_refresh);
     for source in pipe.inputs.iter().map(|input| reader.entity(&input.entity)) {
-        let Some(declared) = source.source().filter(|_| !source.columns.is_empty()) else { continue };
+        let Some(declared) = source.source().filter(|_| !source.columns.is_empty() || source.is_database()) else {
+            continue;
+        };
         if depth == Depth::BeforeRun && declared.format.is_connected() {
             continue;
         }
@@ -198,7 +200,10 @@ async fn check_headers(reader: &Reader, pipe: &Pipe, depth: Depth, output: Optio
             )),
             contents => contents?,
         };
-        reader.sources.check_headers(source, &contents).await?;
+        match reader.sources.check_headers(source, &contents).await {
+            Err(error) if depth == Depth::BeforeRun && error.kind() == ErrorKind::Unreachable => {}
+            checked => checked?,
+        }
     }
     Ok(())
 }
@@ -211,8 +216,7 @@ async fn empty_new_rows(reader: &Reader, pipe: &Pipe, output: &Output) -> Result
     };
     let entity = reader.entity(&input.entity);
     let options = AttemptOptions::first(Purpose::NewRows, run.options.full_refresh);
-    let infers_columns =
-        entity.columns.is_empty() && entity.source().is_some_and(|source| !source.format.is_connected());
+    let infers_columns = entity.columns.is_empty() && entity.source().is_some_and(|source| source.format.is_stored());
     let rows = if infers_columns && let Some(input) = reader.incremental_input(pipe, output, options).await? {
         // The columns are inferred from the new files only, as they are in the run.
         match input.batch().await? {

@@ -114,7 +114,10 @@ impl Reader {
         }
         let run = &self.run;
         let project = &self.run.project;
-        let contents = match entity.source().filter(|source| source.format.is_connected()) {
+        let contents = match entity.source().filter(|source| !source.format.is_stored()) {
+            Some(source) if source.format.is_database() => {
+                Contents::Database(run.connections.database(&self.owner, entity, source)?)
+            }
             Some(source) => Contents::Connected(run.connections.source(project, &self.owner, entity, source)?),
             None => Contents::open(&run.tables, entity, &project.root(entity)?, &self.scope.warnings).await?,
         };
@@ -154,7 +157,9 @@ impl Reader {
                         Contents::Files(_) | Contents::Table(_) if self.shows_inputs => {
                             strategy::marked(rows, &entity.id)
                         }
-                        Contents::Connected(_) | Contents::Files(_) | Contents::Table(_) => Ok(rows),
+                        Contents::Connected(_) | Contents::Database(_) | Contents::Files(_) | Contents::Table(_) => {
+                            Ok(rows)
+                        }
                     }
                 }
             }
@@ -184,7 +189,7 @@ impl Reader {
         let keyed = self.run.project.is_keyed(entity);
         let is_uneven = match &contents {
             Contents::Table(table) if self.may_be_uneven(entity) => crate::commit::is_uneven(table).await?,
-            Contents::Table(_) | Contents::Files(_) | Contents::Connected(_) => false,
+            Contents::Table(_) | Contents::Files(_) | Contents::Connected(_) | Contents::Database(_) => false,
         };
         Ok(Some(IncrementalInput {
             sources: &self.sources,
@@ -194,8 +199,11 @@ impl Reader {
             incremental,
             write,
             output,
+            output_entity: self.entity(&pipe.output),
             sequence_by: self.entity(&pipe.output).sequence_by.as_deref().filter(|_| write.updates_rows()),
             refresh: options.refresh,
+            has_deletes: pipe.delete_when.is_some(),
+            is_dry: self.run.options.no_write,
             as_of: options.as_of,
             waits_for_recent_files: options.waits_for_recent_files,
             may_lose_data: self.run.options.may_lose_data(),
@@ -274,6 +282,12 @@ impl Reader {
                     Extent::Whole,
                 )?);
             }
+            // A row that the server keeps back has no rule to meet, and no fault that would have to be counted.
+            rule_set.lets_filters_pass = rule_set.validations.is_empty()
+                && matches!(rule_set.extent, Extent::Whole)
+                && entity
+                    .source()
+                    .is_some_and(|source| source.format.is_database() && source.on_malformed == OnMalformed::Fail);
             self.scope.gates.judge(&entity.id, rows, rule_set, self).await
         })
     }

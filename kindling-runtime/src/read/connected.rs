@@ -14,7 +14,7 @@ use kindling_formats::messages::Decoder;
 use tokio::runtime::Handle;
 
 /// A batch has at most this many rows, unless its source is given another bound.
-const MAX_ROWS: u64 = 500_000;
+pub(crate) const MAX_ROWS: u64 = 500_000;
 
 /// Fetches the rows of `source` after `cursor`.
 pub(crate) async fn fetch(

@@ -1,4 +1,4 @@
-//! Turns a source's files, a Delta table or a connector into a frame with the entity's columns.
+//! Turns a source's files, a Delta table, a database or a connector into a frame with the entity's columns.
 //!
 //! A source's frame may end in the two columns of [`kindling_formats::fault`], which say why a record is malformed. The
 //! rules act on them and remove them.
@@ -21,6 +21,8 @@ use kindling_base::{Locked, types};
 use kindling_connectors::{Source, messages};
 use kindling_core::entity::Entity;
 use kindling_core::source::Format;
+use kindling_databases::Database;
+use kindling_databases::server::Snapshot;
 use kindling_formats::listing::{self, SourceFile};
 use kindling_formats::messages::Decoder;
 use kindling_formats::split::RowGroupRange;
@@ -29,13 +31,14 @@ use kindling_formats::{FileFeed, FileInspection, InferredType, InspectionKind, O
 use self::connected::{ConnectorFeed, ConnectorRows};
 use crate::delta::{Table, Tables, change_feed};
 
-/// A snapshot of an entity: a table's version, or a listing of files. One attempt reads the entity only through this.
+/// A snapshot of an entity: a table's version, a listing of files, or a database's transaction. One attempt reads the entity only through this.
 #[derive(Clone)]
 pub(crate) enum Contents {
     Table(Table),
     Files(Arc<Vec<SourceFile>>),
     /// A connector, which has no snapshot: each read may give other rows.
     Connected(Arc<dyn Source>),
+    Database(Database),
 }
 
 /// The inferred columns of sources that declare none, by entity and listing, so that a run infers them only once.
@@ -96,7 +99,7 @@ impl Contents {
             Self::Table(table) => {
                 table.version().is_none().then(|| format!("`{}` has not been written yet", entity.id))
             }
-            Self::Connected(_) => None,
+            Self::Connected(_) | Self::Database(_) => None,
         }
     }
 }
@@ -122,10 +125,19 @@ impl Sources {
                     },
                 )
             }
+            Contents::Database(database) => {
+                let rows = database.snapshot().await.and_then(|snapshot| self.snapshot(entity, snapshot));
+                rows.map_err(|error| error.in_entity(&entity.id))
+            }
             Contents::Connected(source) => {
                 self.connector_frame(entity, &**source, ConnectorRows::all(entity, source.clone()), false)
             }
         }
+    }
+
+    /// The rows of one snapshot of a database.
+    pub(crate) fn snapshot(&self, entity: &Entity, snapshot: Arc<dyn Snapshot>) -> Result<DataFrame> {
+        kindling_databases::frame(&self.session, entity, snapshot, &self.warnings)
     }
 
     /// The rows of some files of a source. If it declares no columns, it has those that are `known` and any others that
@@ -160,11 +172,18 @@ impl Sources {
 
     /// Checks that each file, or the table, has the declared columns, without reading its rows.
     pub(crate) async fn check_headers(&self, entity: &Entity, contents: &Contents) -> Result<()> {
+        if let Contents::Database(database) = contents
+            && let Some(log) = database.log()
+        {
+            return log.check(entity).await.map_err(|error| error.in_entity(&entity.id));
+        }
         if entity.columns.is_empty() {
             return Ok(());
         }
         let files = match contents {
-            Contents::Table(_) | Contents::Connected(_) => return self.whole(entity, contents).await.map(drop),
+            Contents::Table(_) | Contents::Connected(_) | Contents::Database(_) => {
+                return self.whole(entity, contents).await.map(drop);
+            }
             Contents::Files(files) => files,
         };
         let scan = Arc::new(self.scan(entity)?);

@@ -59,7 +59,7 @@ impl InputChanges {
             let state = last.fingerprint.inputs.get(id.as_str());
             let listed = last.followed.as_ref().and_then(|followed| followed.files.get(id.as_str()));
             let change = match (contents, state, listed) {
-                (Contents::Connected(_), ..) => {
+                (Contents::Connected(_) | Contents::Database(_), ..) => {
                     return Err(needs_all(format!("`{id}` does not tell what has changed")));
                 }
                 (_, Some(state), _) if *state == InputState::of(contents) => None,

@@ -18,6 +18,7 @@ use sysinfo::{Pid, ProcessRefreshKind, ProcessStatus, ProcessesToUpdate, System}
 
 use crate::commit::manifest;
 use crate::context::RunContext;
+use crate::slots;
 
 pub(super) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A lease that has not been renewed for this long is free.
@@ -57,6 +58,11 @@ pub(crate) struct RemoteHealth {
     #[serde(flatten)]
     pub(crate) health: PipeHealth,
     updated_at: DateTime<Utc>,
+    /// The replication slot of a pipe that reads a database's log, and how much log the server keeps for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot_bytes: Option<u64>,
 }
 
 impl Lease {
@@ -132,27 +138,55 @@ impl LeaseRecord {
     }
 }
 
-/// Reads the last recorded health of each selected pipe that has ever been streamed.
+/// Reads the last recorded health of each selected pipe that has ever been streamed, or has a replication slot.
 pub(crate) async fn status(run: &RunContext) -> Result<Vec<RemoteHealth>> {
     let mut all = Vec::new();
     for pipe in run.pipes() {
-        let lease = Lease::of(run, pipe)?;
-        let Some(record) = lease.read().await? else { continue };
-        let Holder { host, pid, .. } = &record.holder;
-        let trouble = match record.has_ended {
-            false if lease.has_died(&record.holder) => Some((StreamState::Failed, "has died")),
-            false if record.has_expired() => Some((StreamState::Stalled, "has gone silent")),
-            _ => None,
+        let slot = slots::find(run, pipe, false).await;
+        let mut health = match (recorded_health(run, pipe).await?, &slot) {
+            (Some(recorded), _) => recorded,
+            (None, Ok(None)) => continue,
+            (None, Ok(Some(_)) | Err(_)) => {
+                let mut health = PipeHealth::default();
+                health.pipe.clone_from(&pipe.id);
+                health.state = StreamState::Completed;
+                RemoteHealth::new(health, run.output(pipe).await?.last.map_or_else(Utc::now, |last| last.stamp))
+            }
         };
-        let mut health = record.health.clone();
-        if let Some((state, reason)) = trouble {
-            health.state = state;
-            health.last_error = Some(format!("process {pid} on {host} {reason}"));
+        match slot {
+            Ok(slot) => (health.slot, health.slot_bytes) = slot.map(|slot| (slot.slot, slot.slot_bytes)).unzip(),
+            Err(error) => {
+                health.health.state = StreamState::Stalled;
+                health.health.last_error = Some(error.to_string());
+            }
         }
-        if record.has_ended || trouble.is_some() {
-            health.rows_per_second = 0.0;
-        }
-        all.push(RemoteHealth { health, updated_at: chrono::SubsecRound::trunc_subsecs(record.at, 0) });
+        all.push(health);
     }
     Ok(all)
+}
+
+impl RemoteHealth {
+    fn new(health: PipeHealth, at: DateTime<Utc>) -> Self {
+        Self { health, updated_at: chrono::SubsecRound::trunc_subsecs(at, 0), slot: None, slot_bytes: None }
+    }
+}
+
+async fn recorded_health(run: &RunContext, pipe: &Pipe) -> Result<Option<RemoteHealth>> {
+    let lease = Lease::of(run, pipe)?;
+    let Some(record) = lease.read().await? else { return Ok(None) };
+    let Holder { host, pid, .. } = &record.holder;
+    let trouble = match record.has_ended {
+        false if lease.has_died(&record.holder) => Some((StreamState::Failed, "has died")),
+        false if record.has_expired() => Some((StreamState::Stalled, "has gone silent")),
+        _ => None,
+    };
+    let mut health = record.health.clone();
+    if let Some((state, reason)) = trouble {
+        health.state = state;
+        health.last_error = Some(format!("process {pid} on {host} {reason}"));
+    }
+    if record.has_ended || trouble.is_some() {
+        health.rows_per_second = 0.0;
+    }
+    Ok(Some(RemoteHealth::new(health, record.at)))
 }

@@ -38,6 +38,7 @@ pub(super) fn run(stream: Arc<Stream>, index: usize) -> BoxFuture<'static, Resul
             upstream: upstream(index).into_iter().collect(),
             readers: stream.statuses.pipes().filter(|&other| upstream(other).contains(&index)).collect(),
             has_external_input: has_external_input(&stream.run, pipe),
+            scans_database: scans_database(&stream.run, pipe),
             idle_pause: MIN_IDLE_PAUSE,
             maintenance: StreamMaintenance::new(index),
             stream: &stream,
@@ -61,6 +62,16 @@ fn has_external_input(run: &RunContext, pipe: &Pipe) -> bool {
         })
 }
 
+fn scans_database(run: &RunContext, pipe: &Pipe) -> bool {
+    let graph = &run.project.graph;
+    let polled =
+        pipe.incremental_input().map_or_else(|| graph.needs(pipe).into_iter().collect(), |new| vec![&new.entity]);
+    polled.into_iter().any(|id| match graph.producer(id) {
+        Some(view) if graph.entity(id).is_view() => scans_database(run, view),
+        _ => graph.entity(id).source().is_some_and(|source| source.format.is_database() && !source.is_log()),
+    })
+}
+
 /// The state of one pipe's loop.
 struct Worker<'a> {
     stream: &'a Stream,
@@ -72,6 +83,8 @@ struct Worker<'a> {
     upstream: Vec<usize>,
     readers: Vec<usize>,
     has_external_input: bool,
+    /// Whether each poll has a server scan a table.
+    scans_database: bool,
     /// The pause after the next poll that finds nothing.
     idle_pause: Duration,
     maintenance: StreamMaintenance,
@@ -150,6 +163,7 @@ impl Worker<'_> {
         match self.trigger {
             Trigger::Every(interval) => interval.saturating_sub(took),
             _ if !self.has_external_input => FALLBACK_POLL_INTERVAL,
+            _ if self.scans_database => took.max(FALLBACK_POLL_INTERVAL),
             _ if result.report.version.is_some() => {
                 self.idle_pause = MIN_IDLE_PAUSE;
                 Duration::ZERO

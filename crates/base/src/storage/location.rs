@@ -5,10 +5,21 @@ use std::path::{Component, PathBuf};
 use datafusion::object_store::path::Path;
 use url::Url;
 
+use super::cloud::Cloud;
 use crate::error::{Error, ErrorKind, Result, needs_feature};
 
-/// What the path of everything in a bucket starts with.
-const S3: &str = "s3:/";
+/// Where a path is in an object store.
+pub(super) struct InBucket<'a> {
+    pub(super) cloud: Cloud,
+    scheme: &'a str,
+    pub(super) bucket: &'a str,
+    pub(super) key: &'a str,
+}
+
+/// Whether URLs with `scheme` are in an object store.
+pub fn is_cloud_scheme(scheme: &str) -> bool {
+    Cloud::of_scheme(scheme).is_some()
+}
 
 /// Turns a location that a user gave into a path in the store. It need not exist.
 pub fn locate(location: &str) -> Result<Path> {
@@ -17,19 +28,22 @@ pub fn locate(location: &str) -> Result<Path> {
     };
     let given = match (Url::parse(location), location.split_once("://")) {
         (Ok(url), _) if url.scheme() == "file" => url.to_file_path().map_err(|()| unusable(&"it is no local file"))?,
-        (_, Some(("s3" | "s3a", _))) if !cfg!(feature = "s3") => return Err(needs_feature("s3").within(location)),
-        (_, Some(("s3" | "s3a", rest))) => {
-            let bucket = rest.split('/').next().unwrap_or_default();
-            if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c)) {
-                return Err(unusable(
-                    &"write `s3://bucket/folder`, and give credentials under `storage` in the settings",
-                ));
+        (_, Some((scheme, rest))) if let Some((cloud, scheme)) = Cloud::of_scheme(scheme) => {
+            if !cloud.is_built() {
+                return Err(needs_feature(cloud.feature()).within(location));
             }
-            return Path::parse(format!("{S3}{rest}")).map_err(|error| unusable(&error));
+            let bucket = rest.split('/').next().unwrap_or_default();
+            let signs = if cloud == Cloud::Azure { ".-_@$" } else { ".-_" };
+            if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || signs.contains(c)) {
+                return Err(unusable(&format!(
+                    "write `{scheme}://bucket/folder`, and give credentials under `storage` in the settings"
+                )));
+            }
+            return Path::parse(format!("{scheme}:/{rest}")).map_err(|error| unusable(&error));
         }
         (Ok(url), Some(_)) => {
             return Err(unusable(&format!(
-                "Kindling reads and writes local paths and `s3://`, not `{}://`",
+                "Kindling reads and writes local paths, `s3://`, `az://`, `abfss://` and `gs://`, not `{}://`",
                 url.scheme()
             )));
         }
@@ -50,10 +64,10 @@ pub fn below(root: &Path, relative: &str) -> Result<Path> {
     Path::parse(format!("{root}/{relative}")).map_err(Error::other)
 }
 
-/// The bucket that `path` lies in, and its key there.
-pub(super) fn in_bucket(path: &Path) -> Option<(&str, &str)> {
-    let rest = path.as_ref().strip_prefix(S3)?;
-    Some(rest.split_once('/').unwrap_or((rest, "")))
+pub(super) fn in_bucket(path: &Path) -> Option<InBucket<'_>> {
+    let (scheme, rest) = path.as_ref().split_once(":/")?;
+    let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
+    Some(InBucket { cloud: Cloud::of_scheme(scheme)?.0, scheme, bucket, key })
 }
 
 /// The bucket that `path` lies in, or else the root of the disk.
@@ -103,15 +117,15 @@ pub fn table_url(path: &Path) -> Result<Url> {
 /// The system that holds `path`, and its name there, as OpenLineage spells them.
 pub fn address(path: &Path) -> (String, String) {
     match in_bucket(path) {
-        Some((bucket, key)) => (format!("s3://{bucket}"), key.to_owned()),
+        Some(InBucket { scheme, bucket, key, .. }) => (format!("{scheme}://{bucket}"), key.to_owned()),
         None => ("file".into(), on_disk(path).display().to_string()),
     }
 }
 
 /// A path as the user would type it from the current folder.
 pub fn display_path(path: &Path) -> String {
-    if let Some(rest) = path.as_ref().strip_prefix(S3) {
-        return format!("s3://{rest}");
+    if is_remote(path) {
+        return path.as_ref().replacen(":/", "://", 1);
     }
     let path = on_disk(path);
     let relative = std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok().map(PathBuf::from));
@@ -145,7 +159,10 @@ mod tests {
 
     #[test]
     fn only_known_schemes_are_accepted() {
-        check("gs://bucket/lake", Err("not `gs://`"));
+        check("hdfs://bucket/lake", Err("not `hdfs://`"));
+        let container = "abfss://lake@shop.dfs.core.windows.net/gold";
+        check(container, if cfg!(feature = "azure") { Ok(container) } else { Err("the Cargo feature `azure`") });
+        check("gs://b/lake", if cfg!(feature = "gcs") { Ok("gs://b/lake") } else { Err("the Cargo feature `gcs`") });
         if cfg!(feature = "s3") {
             check("s3://bucket/lake", Ok("s3://bucket/lake"));
             check("s3a://bucket/lake", Ok("s3://bucket/lake"));
@@ -160,7 +177,7 @@ mod tests {
     fn a_path_in_a_bucket_has_the_bucket_and_a_key() {
         let bucket = Path::parse("s3:/bucket").unwrap();
         let table = below(&bucket, "lake/day=1").unwrap();
-        assert_eq!(in_bucket(&bucket), Some(("bucket", "")));
+        assert_eq!(address(&bucket), ("s3://bucket".into(), String::new()));
         assert_eq!(address(&table), ("s3://bucket".into(), "lake/day=1".into()));
         assert!(!is_remote(&Path::from("lake/s3:/bucket")));
     }

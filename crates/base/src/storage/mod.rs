@@ -2,7 +2,12 @@
 //!
 //! A path in it is an absolute local one, or starts with a scheme and a bucket: `s3:/lake/orders`.
 
+#[cfg(feature = "azure")]
+mod azure;
+mod cloud;
 mod durable;
+#[cfg(feature = "gcs")]
+mod gcs;
 mod location;
 mod log_tail;
 mod overlay;
@@ -21,10 +26,11 @@ use futures::{StreamExt, TryStreamExt};
 
 use crate::error::Result;
 
-pub use self::location::{address, below, display_path, is_remote, locate, on_disk, resolved, table_url, top_of};
+pub use self::cloud::{check_option, has_clouds};
+pub use self::location::{
+    address, below, display_path, is_cloud_scheme, is_remote, locate, on_disk, resolved, table_url, top_of,
+};
 pub use self::reader::reader;
-#[cfg(feature = "s3")]
-pub use self::s3::check_option;
 
 pub type Store = Arc<dyn ObjectStore>;
 

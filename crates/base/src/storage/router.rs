@@ -15,7 +15,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Mutex;
 
-use super::location::in_bucket;
+use super::location::{InBucket, in_bucket};
 use super::{Options, Store};
 use crate::error::ErrorKind;
 
@@ -27,7 +27,7 @@ pub(super) struct Router {
     disk: Store,
     options: Arc<Options>,
     /// The store of each bucket, which is connected at its first use.
-    buckets: Arc<Mutex<HashMap<String, Store>>>,
+    buckets: Arc<Mutex<HashMap<Path, Store>>>,
 }
 
 /// The store that holds a path, the path's name in it, and what goes before any name that it answers with.
@@ -43,15 +43,19 @@ impl Router {
     }
 
     async fn route(&self, path: &Path) -> Result<Route> {
-        let Some((bucket, key)) = in_bucket(path) else {
+        let Some(InBucket { cloud, bucket, key, .. }) = in_bucket(path) else {
             return Ok(Route { store: self.disk.clone(), key: path.clone(), prefix: Path::default() });
         };
+        let prefix = super::top_of(path);
         let mut buckets = self.buckets.lock().await;
-        if !buckets.contains_key(bucket) {
-            let store = connect(bucket, &self.options).await;
-            buckets.insert(bucket.into(), store.map_err(|error| Error::Generic { store: "S3", source: error.into() })?);
+        if !buckets.contains_key(&prefix) {
+            let store = cloud.connect(bucket, &self.options).await;
+            buckets.insert(
+                prefix.clone(),
+                store.map_err(|error| Error::Generic { store: "object", source: error.into() })?,
+            );
         }
-        Ok(Route { store: buckets[bucket].clone(), key: Path::parse(key)?, prefix: path.parts().take(2).collect() })
+        Ok(Route { store: buckets[&prefix].clone(), key: Path::parse(key)?, prefix })
     }
 
     fn listing(&self, folder: Option<&Path>, offset: Option<Path>) -> BoxStream<'static, Result<ObjectMeta>> {
@@ -60,7 +64,12 @@ impl Router {
         let start = async move {
             let route = router.route(&folder).await?;
             let files = match offset {
-                Some(offset) => route.store.list_with_offset(Some(&route.key), &router.route(&offset).await?.key),
+                Some(offset) => {
+                    let offset = router.route(&offset).await?.key;
+                    let files = route.store.list_with_offset(Some(&route.key), &offset);
+                    // Azurite passes over the offset.
+                    files.try_filter(move |file| std::future::ready(file.location > offset)).boxed()
+                }
                 None => route.store.list(Some(&route.key)),
             };
             Ok(files.map(move |file| {
@@ -73,25 +82,17 @@ impl Router {
 
 /// Every command lists before it reads, so this is where a wrong bucket, endpoint or key shows.
 fn explain_listing_error(folder: &Path, error: Error) -> Error {
-    if in_bucket(folder).is_none() || crate::error::causes(&error).any(|cause| cause.is::<crate::error::Error>()) {
-        return error;
-    }
+    let is_explained = crate::error::causes(&error).any(|cause| cause.is::<crate::error::Error>());
+    let Some(InBucket { cloud, .. }) = in_bucket(folder).filter(|_| !is_explained) else { return error };
     let why = crate::error::root_cause(&error);
     let why =
         why.split_once("<Message>").and_then(|(_, rest)| rest.split_once('<')).map_or(&*why, |(message, _)| message);
     let message = format!(
-        "cannot list {} ({why}); check the bucket's name, and the region, endpoint and credentials in the AWS variables or under `storage` in the settings",
-        super::display_path(folder)
+        "cannot list {} ({why}); check the bucket's name, and the region, endpoint and credentials in the {} variables or under `storage` in the settings",
+        super::display_path(folder),
+        cloud.variables()
     );
     Error::Generic { store: "object", source: ErrorKind::Unreachable.error(message).into() }
-}
-
-#[cfg(feature = "s3")]
-use super::s3::connect;
-
-#[cfg(not(feature = "s3"))]
-async fn connect(_: &str, _: &Options) -> crate::error::Result<Store> {
-    Err(crate::error::needs_feature("s3"))
 }
 
 impl Route {

@@ -1,4 +1,4 @@
-//! Connects to a bucket. Nothing else knows S3 from any other object store.
+//! Connects to a bucket in S3.
 //!
 //! `object_store` reads neither profiles nor single sign-on, so the AWS SDK finds the credentials.
 
@@ -14,37 +14,29 @@ use aws_credential_types::provider::{ProvideCredentials, SharedCredentialsProvid
 use datafusion::object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key, AwsCredential};
 use datafusion::object_store::{self, ClientConfigKey, CredentialProvider};
 use futures::future::BoxFuture;
-use kindling_core::words::unknown;
+
 use tokio::sync::Mutex;
 
 use super::{Options, Store};
 use crate::error::{self, Error, ErrorKind, Result};
 
 const PROFILE: &str = "profile";
-const USUAL_OPTIONS: [&str; 6] = ["region", "endpoint", PROFILE, "access_key_id", "secret_access_key", "session_token"];
+
 /// Credentials are fetched again this long before they expire.
 const EXPIRY_MARGIN: Duration = Duration::from_secs(120);
 
-/// Checks that `name` is one of the `storage` options.
-pub fn check_option(name: &str) -> Result<(), String> {
-    key(name).map(drop)
+pub(super) fn takes_option(name: &str) -> bool {
+    name == PROFILE || key(name).is_some()
 }
 
-/// The `object_store` key of the option `name`. It is `None` for the profile, which only the SDK reads.
-fn key(name: &str) -> Result<Option<Key>, String> {
-    match name.to_ascii_lowercase().parse() {
-        _ if name == PROFILE => Ok(None),
-        Ok(Key::ConditionalPut | Key::Bucket) | Err(_) => Err(unknown("storage option", name, USUAL_OPTIONS)),
-        Ok(key) => Ok(Some(key)),
-    }
+/// The `object_store` key of the option `name`. The profile has none, since only the SDK reads it.
+fn key(name: &str) -> Option<Key> {
+    name.to_ascii_lowercase().parse().ok().filter(|key| !matches!(key, Key::ConditionalPut | Key::Bucket))
 }
 
 pub(super) fn connect<'a>(bucket: &'a str, options: &'a Options) -> BoxFuture<'a, Result<Store>> {
     Box::pin(async move {
-        let mut given = Vec::new();
-        for (name, value) in options {
-            given.extend(key(name).map_err(Error::usage)?.map(|key| (key, value)));
-        }
+        let given: Vec<_> = options.iter().filter_map(|(name, value)| Some((key(name)?, value))).collect();
         let option = |wanted: Key| given.iter().find(|(key, _)| *key == wanted).map(|(_, value)| value.to_string());
 
         let mut loader = aws_config::defaults(BehaviorVersion::latest());

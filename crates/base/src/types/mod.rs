@@ -8,6 +8,7 @@ mod arrange;
 mod display;
 pub mod exact_cast;
 pub mod required;
+pub mod text;
 
 use std::collections::HashMap;
 use std::sync::Arc;

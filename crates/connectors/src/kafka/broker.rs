@@ -32,7 +32,7 @@ pub(super) struct Topology {
 
 /// The last reason that librdkafka gave for a failure. Its error codes alone say little.
 #[derive(Default)]
-pub(super) struct LastBrokerError(Mutex<Option<String>>);
+pub(super) struct LastBrokerError(pub(super) Mutex<Option<String>>);
 
 impl ClientContext for LastBrokerError {
     fn error(&self, error: KafkaError, reason: &str) {
@@ -69,7 +69,7 @@ pub(super) fn check(source: &Source) -> Result<()> {
     config(source).create_native_config().map(drop).map_err(misconfigured)
 }
 
-fn misconfigured(error: KafkaError) -> Error {
+pub(super) fn misconfigured(error: KafkaError) -> Error {
     ErrorKind::Usage.error(match error {
         // The error's own text would show the value.
         KafkaError::ClientConfig(_, problem, key, _) => format!("the Kafka option `{key}`: {problem}"),

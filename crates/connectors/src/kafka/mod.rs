@@ -6,6 +6,7 @@ mod broker;
 mod cursor;
 mod native;
 mod session;
+mod target;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -19,6 +20,7 @@ use kindling_core::source;
 
 use self::cursor::Cursor;
 use self::session::Session;
+pub(crate) use self::target::KafkaTarget;
 use crate::messages::SCHEMA;
 use crate::registry::Connector;
 use crate::{Fetched, Source, Wanted};

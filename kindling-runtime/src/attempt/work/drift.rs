@@ -203,7 +203,7 @@ async fn changed_since<'a>(
     let mut changed = Vec::new();
     for id in ids {
         let entity = attempt.reader.entity(id);
-        let is_connected = entity.source().is_some_and(|source| source.format.is_connected());
+        let is_connected = entity.source().is_some_and(|source| !source.format.is_stored());
         if let Some(state) = stored.inputs.get(id.as_str()).filter(|_| !is_connected)
             && !state.has_rows_of(&attempt.reader.contents(entity).await?).await?
         {
@@ -232,7 +232,7 @@ pub(super) fn warn_of_lost_deletes(
     input: &IncrementalInput<'_>,
     result: &DataFrame,
 ) -> Result<()> {
-    if !input.entity.source().is_some_and(|source| source.fetch_options.tells_deletes()) {
+    if !input.entity.source().is_some_and(|source| source.tells_deletes()) {
         return Ok(());
     }
     let reads_flag = |expr: &Expr| expr.column_refs().iter().any(|column| column.name == DELETED);

@@ -51,7 +51,7 @@ pub(super) async fn find(
     };
     let files = follower.inputs.iter().filter_map(|(entity, contents)| match contents {
         Contents::Files(files) => Some((entity.id.to_string(), strategy::file_versions(files))),
-        Contents::Table(_) | Contents::Connected(_) => None,
+        Contents::Table(_) | Contents::Connected(_) | Contents::Database(_) => None,
     });
     let files: BTreeMap<_, _> = files.collect();
     let Update { strategy, rows, coverage, stale, rejudged, totals } = update;

@@ -4,6 +4,7 @@
 mod check;
 mod cluster;
 mod completions;
+mod drop_slot;
 mod inspect;
 mod maintain;
 mod quarantine;
@@ -71,7 +72,7 @@ macro_rules! commands {
     };
 }
 
-// A variant's name, in lower case, is the command's name. `--help` lists the commands in this order.
+// A variant's name, in lower case with hyphens, is the command's name. `--help` lists the commands in this order.
 commands! {
     Run(run::RunArgs),
     Stream(stream::StreamArgs),
@@ -89,4 +90,5 @@ commands! {
     Cluster(cluster::ClusterArgs),
     Completions(completions::CompletionsArgs),
     Maintain(maintain::MaintainArgs),
+    DropSlot(drop_slot::DropSlotArgs),
 }

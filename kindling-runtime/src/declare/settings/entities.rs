@@ -11,8 +11,8 @@ use kindling_core::schema::{Column, Meta, Origin, Type};
 use kindling_core::source::{Format, Source};
 use kindling_core::words::unknown;
 
-use super::rules;
 use super::yaml::{Entries, Node};
+use super::{exports, rules};
 
 /// The kinds of source that an entry gives, each with its value.
 fn kinds(node: &Node) -> impl Iterator<Item = (Format, &Node)> {
@@ -78,6 +78,9 @@ pub(super) fn apply(entity: &mut Entity, is_new: bool, node: &Node, all: &[Entit
             *path = entries.read("path", Node::text)?;
             entity.on_drift = entries.read("on_drift", Node::word)?.unwrap_or(entity.on_drift);
             entity.full_refresh = entries.read("full_refresh", Node::flag)?.or(entity.full_refresh);
+            if let Some(exports) = entries.read("export", exports::parse)? {
+                entity.exports = exports;
+            }
             if let Some(properties) = entries.take("properties") {
                 for (key, value) in properties.pairs()? {
                     check_property(key.raw(), &value.text()?).map_err(|problem| key.error(problem))?;
@@ -140,7 +143,7 @@ fn offsets(node: &Node) -> Result<Vec<String>> {
 /// Reads `csv: path`, or `csv: { path: …, delimiter: … }`.
 fn declared_source(mut source: Source, node: &Node) -> Result<Source> {
     if let (false, Some(place)) = (node.is_map(), source.format.place()) {
-        source.set(place, &node.texts()?).map_err(|problem| node.error(problem))?;
+        source.set(place, &node.option_values(place)?).map_err(|problem| node.error(problem))?;
         return Ok(source);
     }
     let mut entries = node.entries()?;
@@ -153,9 +156,8 @@ fn apply_source(source: &mut Source, node: &Node, entries: &mut Entries<'_>) -> 
     for key in source.format.keys() {
         let Some(value) = entries.take(key) else { continue };
         let texts = match key {
-            "options" => value.texts_by_key()?.into_iter().flat_map(<[String; 2]>::from).collect(),
             "start" | "end" if value.is_map() => offsets(value)?,
-            _ => value.texts()?,
+            _ => value.option_values(key)?,
         };
         source.set(key, &texts).map_err(|problem| value.error(problem))?;
         kindling_formats::Options::resolve(&source.options).map_err(|problem| value.error(problem))?;

@@ -1,6 +1,7 @@
 //! `settings.yaml`, applied to the declarations.
 
 mod entities;
+mod exports;
 pub(crate) mod monitoring;
 mod pipes;
 mod rule_arguments;
@@ -23,8 +24,14 @@ use super::{OnFailure, Setup};
 
 const DEFAULT_FILE: &str = "settings.yaml";
 /// The settings that name files and servers. A test of one pipe ignores them.
-const EXTERNAL_SETTINGS: &[&[&str]] =
-    &[&["warehouse"], &["storage"], &["monitoring"], &["checks", "log"], &["entities", "*", "path"]];
+const EXTERNAL_SETTINGS: &[&[&str]] = &[
+    &["warehouse"],
+    &["storage"],
+    &["monitoring"],
+    &["checks", "log"],
+    &["entities", "*", "path"],
+    &["entities", "*", "export"],
+];
 
 /// A pipeline's declarations, and what the settings say besides.
 #[derive(Clone, Default)]
@@ -100,9 +107,11 @@ fn apply_text(draft: &mut Draft, text: &str, profile: Option<&str>, isolated: bo
         node = node.without(EXTERNAL_SETTINGS).changed(&sources, &|source| Some(source.with_placeholders()));
     }
     // Only the chosen profile is checked, so that a build without the feature can share settings with one that has it.
-    if let Some(storage) = node.get("storage").filter(|_| !cfg!(feature = "s3")) {
+    if let Some(storage) = node.get("storage").filter(|_| !storage::has_clouds()) {
         let problem = kindling_base::error::needs_feature("s3");
-        return Err(storage.error(format!("{problem}, or move `storage` into the profile that uses S3")));
+        return Err(
+            storage.error(format!("{problem} (or `azure`, or `gcs`), or move `storage` into the profile that uses it"))
+        );
     }
     apply_node(draft, &node)
 }
@@ -167,8 +176,7 @@ fn apply_node(draft: &mut Draft, node: &Node) -> Result<()> {
 }
 
 fn storage_options(node: &Node) -> Result<storage::Options> {
-    #[cfg(feature = "s3")]
-    for (name, _) in node.pairs()? {
+    for (name, _) in node.pairs()?.iter().filter(|_| storage::has_clouds()) {
         storage::check_option(name.raw()).map_err(|problem| name.error(problem))?;
     }
     node.texts_by_key()

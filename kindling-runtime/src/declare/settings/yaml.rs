@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use granit_parser::{Event, Parser, ScalarStyle, Span};
 use kindling_base::error::{Error, ErrorKind, Result};
-use kindling_base::secrets;
+use kindling_base::{secrets, variables};
 use kindling_core::words::{self, unknown};
 
 /// Aliases can multiply a document, so its size is bounded.
@@ -162,31 +162,17 @@ impl Node {
         let (Value::Scalar { text, .. }, false) = (&self.value, self.is_null()) else {
             return Err(self.error("expected one value here"));
         };
-        let mut filled = String::new();
-        let mut rest = text.as_str();
-        while let Some((before, after)) = rest.split_once("${") {
-            if let Some(before) = before.strip_suffix('$') {
-                filled.extend([before, "${"]);
-                rest = after;
-                continue;
-            }
-            let (variable, after) = after
-                .split_once('}')
-                .ok_or_else(|| self.error("a `${` is never closed; for a plain one, write `$${`"))?;
-            let (name, default) =
-                variable.split_once(":-").map_or((variable, None), |(name, default)| (name, Some(default.to_owned())));
-            let value = std::env::var(name).ok().filter(|value| !value.is_empty() || default.is_none()).or(default);
-            let unset = || {
-                self.error(format!(
-                    "the environment variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`"
-                ))
-            };
-            let value = value.ok_or_else(|| unset().with_kind(ErrorKind::Absent))?;
-            secrets::register_if_secret(name, &value);
-            filled.extend([before, &value]);
-            rest = after;
+        variables::expand(text).map_err(|error| self.error(&error).with_kind(error.kind()))
+    }
+
+    /// The values of `key` in a source or an export. A `url` is filled in only when it is used, so that other commands
+    /// need no password.
+    pub(super) fn option_values(&self, key: &str) -> Result<Vec<String>> {
+        match (key, &self.value) {
+            ("options", _) => Ok(self.texts_by_key()?.into_iter().flat_map(<[String; 2]>::from).collect()),
+            ("url", Value::Scalar { text, .. }) => Ok(vec![text.clone()]),
+            _ => self.texts(),
         }
-        Ok(filled + rest)
     }
 
     /// The value as a `T`, which `what` describes.

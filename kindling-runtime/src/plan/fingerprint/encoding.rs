@@ -130,6 +130,7 @@ impl Encoder {
             console: _,
             on_drift: _,
             full_refresh: _,
+            exports: _,
         } = entity;
         self.field("entity", "");
         self.columns(columns);

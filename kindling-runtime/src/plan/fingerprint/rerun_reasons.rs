@@ -82,6 +82,7 @@ fn reads_only_entities(reader: &Reader, provider: &dyn TableProvider) -> bool {
     use datafusion::functions_table::generate_series::GenerateSeriesTable;
     let needs_delta_rs = |contents: &Contents| matches!(contents, Contents::Table(table) if table.files().iter().any(|file| table.needs_snapshot(file)));
     provider.is::<FeedTable>()
+        || kindling_databases::is_table(provider)
         || provider.is::<crate::delta::scan::FileList>()
         || provider.is::<GenerateSeriesTable>()
         || provider.is::<datafusion::datasource::cte_worktable::CteWorkTable>()

@@ -16,7 +16,7 @@ use kindling_core::entity::Entity;
 use super::merge;
 use crate::write::{FileChanges, Stage, Staged, WriteContext, keys, touched};
 
-const FROM: &str = "_valid_from";
+pub(crate) const FROM: &str = "_valid_from";
 const TO: &str = "_valid_to";
 pub(crate) const CURRENT: &str = "_is_current";
 
