@@ -96,6 +96,8 @@ mod manual {
     }
 
     pages! {
+        databases: "docs",
+        exports: "docs",
         incremental: "docs",
         messages: "docs",
         migrating: "docs",

@@ -130,7 +130,7 @@ def test_a_killed_executor_leaves_the_right_tables(bucket, tmp_path, landing):
             if request.startswith("PUT") and "/gate-0-" in request and next(receipts) == 3:
                 cluster.processes[1].kill()
 
-        bucket.s3.before = kill
+        bucket.server.before = kill
         report = run("orders", bucket.warehouse, landing, "--cluster", cluster.url)
         assert cluster.processes[1].poll() == -9
     # Of the four partitions, some were counted twice, and the job was not made again.
@@ -151,7 +151,7 @@ def test_a_killed_driver_publishes_nothing(bucket, tmp_path, landing):
                 driver.kill()
                 is_writing.set()
 
-        bucket.s3.before = kill
+        bucket.server.before = kill
         assert is_writing.wait(120) and driver.wait() == -9
         eventually(lambda: len(bucket.keys("warehouse/silver/orders/part-")) == 4)
         assert [key for key in bucket.keys("warehouse") if "_delta_log" in key] == []
@@ -240,7 +240,7 @@ def test_an_executor_with_another_store_writes_nothing(bucket, tmp_path):
             if request.startswith("HEAD"):
                 environ["PATH_INFO"] = environ["RAW_URI"] = environ["PATH_INFO"].replace("/beacon", "/elsewhere")
 
-        bucket.s3.before = lose_beacon
+        bucket.server.before = lose_beacon
         assert "does not see the driver's warehouse" in fails("orders", bucket.warehouse, "--cluster", cluster.url)[1]
     assert bucket.keys("warehouse/silver") == []
 
