@@ -71,6 +71,7 @@ pub fn install(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     builder.type_planner().clone_from(&DIALECT.type_planner);
     builder.analyzer().get_or_insert_with(Analyzer::new).rules.insert(0, Arc::new(Resolve));
     crate::relations::guard_merge_joins(builder.physical_optimizers().get_or_insert_default());
+    crate::relations::guard_filter_pushdown(builder.physical_optimizers().get_or_insert_default());
     builder
 }
 

@@ -3,6 +3,7 @@
 mod aliases;
 mod asof;
 mod clauses;
+mod duplicate_names;
 mod merge_joins;
 mod pivot;
 mod set_operations;
@@ -12,6 +13,7 @@ mod tests;
 mod unnest;
 mod using;
 
+pub(crate) use self::duplicate_names::guard_filter_pushdown;
 pub(crate) use self::merge_joins::guard_merge_joins;
 pub(crate) use self::using::replace_natural_in_wildcards;
 use crate::dialect::Dialect;
