@@ -207,7 +207,7 @@ pub fn check_property(key: &str, value: &str) -> Result<(), String> {
         let units = ["millisecond", "second", "minute", "hour", "day", "week"];
         count.parse::<u32>().is_ok() && units.contains(&unit.strip_suffix('s').unwrap_or(unit))
     });
-    const HONOURED: [(&str, Form); 10] = [
+    const HONOURED: [(&str, Form); 11] = [
         ("delta.appendOnly", FLAG),
         ("delta.checkpointInterval", COUNT),
         ("delta.checkpoint.writeStatsAsJson", FLAG),
@@ -215,6 +215,7 @@ pub fn check_property(key: &str, value: &str) -> Result<(), String> {
         ("delta.dataSkippingNumIndexedCols", COLUMNS),
         ("delta.deletedFileRetentionDuration", INTERVAL),
         ("delta.enableChangeDataFeed", FLAG),
+        ("delta.enableDeletionVectors", FLAG),
         ("delta.enableExpiredLogCleanup", FLAG),
         ("delta.logRetentionDuration", INTERVAL),
         ("delta.targetFileSize", COUNT),

@@ -42,7 +42,7 @@ class Project:
     def rows(self, table, *columns):
         """The rows of `table` in order, as delta-rs reads them."""
         stored = DeltaTable(self.folder / "warehouse" / table.replace(".", "/")).to_pyarrow_table(
-            columns=columns or None
+            columns=list(columns) or None
         )
         return sorted((tuple(row.values()) for row in stored.to_pylist()), key=lambda row: row[0])
 

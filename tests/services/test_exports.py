@@ -17,14 +17,16 @@ TO_BI = {"postgres": {"url": "${BI_URL}", "table": "t"}}
 def exports(project, rows, export=TO_BI, sql="select * from raw.a", pipe=None, **output):
     project.put("a.csv", rows.replace(" | ", "\n") + "\n")
     entities = {"raw.a": {"csv": "a.csv"}, "out.t": {"export": export} | output}
-    project.declare(entities=entities, pipes={"copy": {"output": "out.t", "sql": sql} | (pipe or {})})
+    project.declare(
+        entities=entities, pipes={"copy": {"output": "out.t", "sql": sql, "write": "replace"} | (pipe or {})}
+    )
 
 
 def test_every_type_reaches_postgres_and_the_files(project, shop, bi):
     shop(f"{TYPED_TABLE}; {TYPED_ROWS}")
     files = [{"csv": "out/t.csv"}, {"json": "out/t.json"}, {"parquet": "out/t.parquet"}]
     nested = "select *, {'a': [id], 'b': cast('NaN' as double)} as r, [[id]] as l from raw.t"
-    copies(project, pipe={"sql": nested}, output={"merge_columns": "id", "export": [TO_BI, *files]})
+    copies(project, pipe={"sql": nested, "write": "replace"}, output={"merge_columns": "id", "export": [TO_BI, *files]})
     project.ask("run")
     assert bi("select * from t order by 1") == [(*row, {"a": [row[0]], "b": "NaN"}, [[row[0]]]) for row in TYPED_VALUES]
     parquet = pyarrow.parquet.read_table(project.folder / "out/t.parquet").to_pylist()
@@ -33,7 +35,7 @@ def test_every_type_reaches_postgres_and_the_files(project, shop, bi):
     lines = [list(json.loads(line).values()) for line in (project.folder / "out/t.json").read_text().splitlines()]
     assert [[row[at] for at in plain] for row in lines] == [[row[at] for at in plain] for row in TYPED_VALUES]
     cells = duckdb.sql(
-        f"from read_csv('{project.folder}/out/t.csv', all_varchar, allow_quoted_nulls = false)"
+        f"from read_csv('{project.folder}/out/t.csv', all_varchar = true, allow_quoted_nulls = false)"
     ).fetchall()
     texts = [at for at in plain if type(TYPED_VALUES[0][at]) is str]
     assert [[row[at] for at in texts] for row in cells] == [[row[at] for at in texts] for row in TYPED_VALUES]
@@ -54,6 +56,7 @@ def test_postgres_follows_changes_columns_types_and_keys(project, bi):
     assert bi("select id from t where note = 'mine' order by 1") == [(1,), (2,)]
     check("id,x,y | 1,a,1 | 5,e,5", merge_columns="id", pipe={"write": "merge"})
     check("id,x,y | 1,a,one", merge_columns="id")
+    assert bi("select note from t") == [("mine",)]
     check("id,x | 1,a | 1,b", merge_columns=["id", "x"])
     assert bi("select y from t") == [(None,), (None,)]
     check("id,x | 1,a | 1,a | 1,a")
@@ -81,8 +84,22 @@ def test_a_table_of_others_is_never_emptied_unasked(project, bi):
         project.ask("run")
     bi("insert into t values (9, 'theirs')")
     exports(project, "id,x | 3,c")
-    assert "Kindling did not create the table" in project.refusal("run")
+    assert "someone else has written to the table" in project.refusal("run")
     assert bi("select id from t order by 1") == [(2,), (9,)]
+
+
+def test_a_column_that_would_round_is_refused(project, bi):
+    bi("create table t (x numeric(5, 1))")
+    exports(project, "x | 1", sql="select 1.255 as x from raw.a")
+    assert "TYPE numeric(4, 3);" in project.refusal("run")
+
+
+def test_another_warehouse_does_not_take_an_export_over(project, bi):
+    exports(project, "id | 1")
+    project.ask("run")
+    exports(project, "id | 2")
+    assert "it is the export of `out.t` at" in project.refusal("run", "--warehouse", "dev")
+    assert bi("table t") == [(1,)]
 
 
 def test_an_export_that_fails_fails_the_run_and_is_caught_up_once(project, bi):
@@ -154,3 +171,9 @@ def test_kafka_gets_changes_by_key_with_tombstones(project, mock_cluster):
     assert messages(mock_cluster)[3:] == [({"id": 3}, None), ({"id": 2}, {"id": 2, "x": "B"})]
     assert run("id,x | 2,5") == 0
     assert messages(mock_cluster)[5:] == [({"id": 1}, None), ({"id": 2}, {"id": 2, "x": 5})]
+    # The topic may have got the new key, which the next version has lost again.
+    mock_cluster.steer("broker_set_down", 1)
+    assert run("id,x | 2,5 | 7,7", **{"message.timeout.ms": 300}) == 1
+    mock_cluster.steer("broker_set_up", 1)
+    assert run("id,x | 2,5") == 0
+    assert ({"id": 7}, None) in messages(mock_cluster)[7:]

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import random
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -111,15 +112,18 @@ def test_what_the_log_does_not_tell_has_a_mirror_copied_again(project, shop):
     )
     mirrors(project)
     project.ask("run")
+    attach = "alter table t attach partition high for values from (10) to (20)"
     for statement, columns, is_copied in [
         ("alter table t add y int; update t set y = 1 where id = 1", "id x y", False),
         ("alter table t add z int default 7", "id x y z", True),
         ("alter table t drop y, drop z", "id x", True),
         ("alter table t alter x type numeric(5, 1) using x * 2", "id x", True),
-        ("vacuum full t", "id x", False),
-        ("alter table t attach partition high for values from (10) to (20)", "id x", True),
+        ("vacuum t", "id x", False),
+        (attach, "id x", True),
         ("create table top partition of t for values from (20) to (30)", "id x", False),
         ("update t set id = 21 where id = 1", "id x", False),
+        (f"alter table t detach partition high; update high set x = 2; {attach}", "id x", True),
+        ("create table brief partition of t default; insert into t values (50, 1); drop table brief", "id x", True),
         ("drop table high", "id x", True),
         ("truncate low; insert into t values (3, 3)", "id x", True),
         ("truncate t; insert into t values (4, 4)", "id x", True),
@@ -137,7 +141,7 @@ def test_a_log_with_a_gap_is_refused_until_a_refresh(project, shop):
     for statement, said in [
         ("select pg_replication_slot_advance('own_slot', pg_current_wal_lsn())", "was moved on"),
         ("select pg_drop_replication_slot('own_slot')", "is gone"),
-        ('drop publication "Own Publication"', "out of its publication"),
+        ('drop publication "Own Publication"', "was out of it"),
         ('drop table t; create table t (id serial primary key); drop publication "Own Publication"', "is not the one"),
     ]:
         shop("insert into t default values")
@@ -164,7 +168,34 @@ def test_what_is_not_set_up_gets_the_statement_to_run_and_the_table_stays_writab
     shop("insert into t values (1), (2); update t set id = 3 where id = 1")
     assert_mirrored(project, shop, "id")
     shop("alter publication p set (publish = 'insert')")
-    assert "SET (publish = " in project.refusal("run")
+    assert "its publication was altered" in project.refusal("run")
+    assert "SET (publish = " in project.refusal("run", "--full-refresh")
+
+
+def test_a_key_that_passes_from_row_to_row_stays(project, shop):
+    shop("create type mood as enum ('a', 'b'); create table t (id int primary key deferrable, x mood)")
+    shop("alter table t replica identity full; insert into t values (1, 'a'), (2, 'b')")
+    mirrors(project)
+    project.ask("run")
+    for statement in (
+        "update t set id = id + 1",
+        "update t set x = 'a' where id = 3",
+        "alter type mood rename value 'a' to 'c'",
+    ):
+        shop(statement)
+        assert_mirrored(project, shop, "id", "x")
+
+
+def test_a_copy_of_a_warehouse_leaves_the_slot_alone(project, shop):
+    shop("create table t (id int primary key)")
+    mirrors(project)
+    project.ask("run")
+    shutil.copytree(project.folder / "warehouse", project.folder / "copy")
+    shop("insert into t values (1)")
+    assert "moved or copied" in project.refusal("run", "--warehouse", "copy")
+    project.ask("run", "--warehouse", "copy", "--full-refresh")
+    assert len(project.ask("drop-slot", "take", "--warehouse", "copy")) == 1
+    assert assert_mirrored(project, shop, "id")["rows_read"] == 1
 
 
 def test_an_idle_slot_moves_on_shows_in_status_and_can_be_dropped(project, shop):

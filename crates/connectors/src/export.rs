@@ -32,8 +32,12 @@ pub enum Takes {
 }
 
 /// The table that is exported.
+#[derive(Default)]
 pub struct ExportedTable {
     pub entity: String,
+    /// Where it is, which tells the warehouses of one pipeline apart.
+    pub location: String,
+    pub table_id: String,
     /// The columns that no two of its rows agree on, if there are such.
     pub key: Vec<String>,
 }
@@ -69,6 +73,5 @@ pub fn topic(export: &Export, _: ExportedTable) -> Result<Box<dyn Target>> {
 
 /// Refuses an export to Kafka that this build cannot write, or that has an option which librdkafka does not take.
 pub fn check(export: &Export) -> Result<()> {
-    let table = ExportedTable { entity: String::new(), key: Vec::new() };
-    if export.format == ExportFormat::Kafka { topic(export, table).map(drop) } else { Ok(()) }
+    if export.format == ExportFormat::Kafka { topic(export, ExportedTable::default()).map(drop) } else { Ok(()) }
 }

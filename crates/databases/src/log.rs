@@ -51,8 +51,8 @@ pub struct LogReader<'a> {
     pub entity: &'a Entity,
     /// Names the reader among all that a server has: its output's id, a space, and where that is.
     pub owner: String,
-    /// Its last committed cursor, whose slot a new beginning takes over.
-    pub last_cursor: Option<&'a str>,
+    /// The key of its output, which stands in where the table has none.
+    pub output_key: &'a [String],
     /// When it began to catch up. Later changes are left for its next turn.
     pub as_of: SystemTime,
     /// About how many changes make a batch.
@@ -103,8 +103,9 @@ impl Changes {
         let mut rows = self.rows.clone();
         if only_last && self.repeats_keys {
             let all = rows.frame(session)?;
-            let last = all.clone().aggregate(vec![ident(KEY)], vec![max(ident(LSN)).alias(LSN)])?;
-            rows = Spool::of(frames::semi_or_anti_join(all, JoinType::LeftSemi, last, &[LSN.into()], None)?).await?;
+            let last = all.clone().aggregate(vec![ident(KEY)], vec![max(ident(LSN)).alias("__kindling_last")])?;
+            // The side that is held in memory has only keys.
+            rows = Spool::of(last.join(all, JoinType::RightSemi, &["__kindling_last"], &[LSN], None)?).await?;
         }
         frames::retain(feed::frame(session, Arc::new(ChangeFeed(rows)))?, |name| name != KEY)
     }

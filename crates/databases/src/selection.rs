@@ -40,7 +40,10 @@ impl Selection {
             matched(&declared, relation, &names, |warning| warnings.warn(format!("{}: {warning}", entity.id)))?
         };
         let faults = FaultColumns {
-            unreadable: entity.source().is_some_and(|source| source.on_malformed != OnMalformed::Fail),
+            // A fault in a log fails the pipe only at its gate, by when a later change to the row may have replaced it.
+            unreadable: entity
+                .source()
+                .is_some_and(|source| source.on_malformed != OnMalformed::Fail || source.is_log()),
             incomplete: declared.iter().any(|field| required::forbids_null(field)),
         };
         Ok(Self { columns, faults, place: relation.name.clone(), sends_hex: relation.dialect.sends_hex() })

@@ -18,7 +18,8 @@ impl DatabaseUrl {
         let url = variables::expand(url).map_err(|error| error.with_kind(ErrorKind::Usage))?;
         let is_accepted = |(scheme, _): &(&str, &str)| schemes.contains(&scheme.split('+').next().unwrap_or(scheme));
         let Some((_, rest)) = url.trim().split_once("://").filter(is_accepted) else {
-            let problem = format!("its `url` must look like `{}://user:password@host/database`", schemes[0]);
+            let problem =
+                format!("its `url` must start with `{}://`, and go on like `user:password@host/database`", schemes[0]);
             return Err(ErrorKind::Usage.error(problem));
         };
         let (place, options) = rest.split_once('?').unwrap_or((rest, ""));

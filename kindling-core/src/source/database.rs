@@ -103,6 +103,12 @@ impl fmt::Display for TableName {
 /// A database's `url` without its user, its password and its options.
 pub fn bare_url(url: &str) -> String {
     match url.split_once("://") {
+        // There is no telling a password with a `?` from an option with a `@`.
+        Some((scheme, rest))
+            if !scheme.contains('$') && rest.split_once('?').is_some_and(|(_, after)| after.contains('@')) =>
+        {
+            format!("{scheme}://?")
+        }
         Some((scheme, rest)) if !scheme.contains('$') => {
             let place = rest.rsplit('@').next().unwrap_or_default();
             format!("{scheme}://{}", place.split(['?', '&']).next().unwrap_or_default())
@@ -134,6 +140,7 @@ mod tests {
     fn a_bare_url_has_no_password() {
         for (url, expected) in [
             ("postgres://ann:a/b@c@db:5433/shop?password=x", "postgres://db:5433/shop"),
+            ("postgres://db/x?password=p@ssword", "postgres://?"),
             ("${SHOP_URL}", "${SHOP_URL}"),
             ("${SHOP_URL:-postgres://ann:x@db}", "${SHOP_URL}"),
             ("host=db password=x", "?"),

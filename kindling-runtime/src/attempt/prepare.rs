@@ -27,6 +27,7 @@ use crate::commit::Output;
 use crate::commit::manifest::{Cursor, Followed, Manifest, Position};
 use crate::context::options::Purpose;
 use crate::delta::definition::{self, Definition};
+use crate::delta::{stats, vectors};
 use crate::incremental::{Backlog, IncrementalInput, event_time};
 use crate::judge::constraint;
 use crate::judge::table::{JudgedTable, table_rules};
@@ -35,7 +36,7 @@ use crate::plan::compose::IS_DELETE;
 use crate::plan::output::{Destination, OutputPlan};
 use crate::plan::reader::Reader;
 use crate::write::modes::{self, Written};
-use crate::write::{Coverage, Stage, Staged, WriteContext};
+use crate::write::{Coverage, FileChanges, Stage, Staged, WriteContext};
 
 /// Stages all that the commit will name, or returns `None` if there is nothing to commit.
 pub(super) async fn prepare(attempt: &mut Attempt<'_>) -> Result<Option<PreparedCommit>> {
@@ -183,8 +184,8 @@ async fn stage(attempt: &mut Attempt<'_>, output: &Output, work: &mut PlannedWri
     };
     if pipe.delete_when.is_some() && destination.quarantines_taken_keys {
         return Err(ErrorKind::Refused.error(
-            "without `sequence_by` there is no telling whether a quarantined row came before or after a delete of its key; deliver the rows again, or rebuild the table with `--full-refresh`",
-        ));
+            "without `sequence_by` there is no telling whether a quarantined row came before or after a delete of its key; deliver the rows again, or give the table a `sequence_by`, such as a log's `_lsn`, and rebuild it with `--full-refresh`",
+));
     }
     if pipe.delete_when.is_some() {
         // The deletes and the other rows go different ways, and are computed once.
@@ -279,6 +280,7 @@ async fn reconcile(
     };
     let mut written = modes::write(stage, staged, context).await?;
     let changes = &mut written.changes;
+    warn_of_rewriting(attempt, write, changes);
     if !write.keeps_stored_files {
         changes.removed = write.stored_files.clone();
         if pipe.follows_all {
@@ -292,6 +294,20 @@ async fn reconcile(
     }
     let live_files = written.changes.applied_to(&write.stored_files);
     Ok(Reconciled { written, tombstones: tombstones.unwrap_or_default(), live_files, is_repeat })
+}
+
+/// Mentions deletion vectors after a merge that has written far more stored rows again than it was given.
+fn warn_of_rewriting(attempt: &Attempt<'_>, write: &PendingWrite, changes: &FileChanges) {
+    const MIN_ROWS: u64 = 2_000_000;
+    const MIN_FACTOR: u64 = 20;
+    let copied = stats::rows(&changes.added).unwrap_or(0).saturating_sub(write.rows_staged);
+    let is_decided = write.stage.properties.contains_key(vectors::PROPERTY);
+    if attempt.write.merges() && !is_decided && copied >= MIN_ROWS.max(write.rows_staged * MIN_FACTOR) {
+        attempt.reader.scope.warnings.warn(format!(
+            "its merge wrote millions of unchanged rows again; the table property `{}` spares that if it is `true`, and silences this if it is `false`",
+            vectors::PROPERTY
+        ));
+    }
 }
 
 /// Judges the table as it will be with `live_files`, and fails if a finding or a new constraint stops the pipe.

@@ -187,9 +187,13 @@ fn for_executor(
     }
     if let Some(scan) = step.downcast_ref::<DataSourceExec>()
         && let Some(files) = scan.data_source().downcast_ref::<FileScanConfig>()
-        && files.object_store_url != storage::store_url()
     {
-        return Err(driver_only(&files.object_store_url.as_str()));
+        if files.object_store_url != storage::store_url() {
+            return Err(driver_only(&files.object_store_url.as_str()));
+        }
+        if crate::delta::scan::uses_positions(files) {
+            return Err(ErrorKind::Refused.error("Ballista cannot send a scan with deletion vectors"));
+        }
     }
     // The projection of a generated series is not serialized.
     if step.is::<LazyMemoryExec>() && step.schema().fields().is_empty() {

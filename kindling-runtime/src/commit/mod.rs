@@ -13,7 +13,7 @@ use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::object_store::path::Path;
 use datafusion::prelude::SessionContext;
-use deltalake::kernel::{Action, Transaction};
+use deltalake::kernel::{Action, Add, Transaction};
 use deltalake::protocol::SaveMode;
 use kindling_base::error::{ErrorKind, Result};
 use kindling_base::storage;
@@ -21,7 +21,7 @@ use kindling_base::storage;
 use self::manifest::Manifest;
 use self::quarantine::QuarantineTables;
 use crate::delta::changes::Changes;
-use crate::delta::{Layout, Table, Tables, stats};
+use crate::delta::{Layout, Table, Tables, paths, stats};
 use crate::write::{Stage, UncommittedFiles};
 
 /// The application id of the Delta transaction. It belongs to the table and not to its pipe, so renaming a pipe rereads
@@ -150,7 +150,12 @@ impl Output {
     }
 }
 
+/// The files that `actions` bring to the table at `root`. Of a stored file that gets a deletion vector, only that is new.
 fn added_paths(root: &Path, actions: &[Action]) -> Result<Vec<Path>> {
     let added = actions.iter().filter_map(|action| if let Action::Add(file) = action { Some(file) } else { None });
-    added.map(|file| storage::below(root, &file.path)).collect()
+    let new_path = |file: &Add| match &file.deletion_vector {
+        Some(vector) => paths::of_deletion_vector(vector)?.map(|path| paths::locate(root, &path)).transpose(),
+        None => storage::below(root, &file.path).map(Some),
+    };
+    added.filter_map(|file| new_path(file).transpose()).collect()
 }

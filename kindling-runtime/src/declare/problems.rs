@@ -123,6 +123,13 @@ fn of_pipe(graph: &Graph, pipe: &Pipe) -> Vec<String> {
             change_feed::PROPERTY
         ),
     );
+    for export in output.exports.iter().filter(|export| export.format == ExportFormat::Postgres) {
+        let is_read = |source: &Source| {
+            source.path == export.place && source.fetch_options.database.table == export.name.parse().ok()
+        };
+        let is_own_source = graph.needs(pipe).into_iter().any(|id| graph.entity(id).source().is_some_and(is_read));
+        refuse(is_own_source, &format!("it reads {export}, and exports to it too; name another `table`"));
+    }
     let only_adds = write.appends() && !pipe.follows_all;
     let has_key = !output.merge_columns.is_empty() && (write.keeps_versions() || !write.repeats_keys());
     refuse(

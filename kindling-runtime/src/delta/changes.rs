@@ -1,5 +1,7 @@
 //! What happened to a table between two versions, read from its commits.
 
+use std::collections::HashMap;
+
 use datafusion::arrow::datatypes::DataType;
 use datafusion::functions_aggregate::expr_fn::sum;
 use datafusion::object_store::ObjectStoreExt;
@@ -11,7 +13,7 @@ use kindling_base::exec::frames;
 use kindling_base::exec::spool::Spool;
 use kindling_base::hidden::internal;
 
-use super::{Layout, Table};
+use super::{Layout, Table, paths, vectors};
 
 /// The files that commits added and removed to change data. A compaction changes none.
 #[derive(Default)]
@@ -38,6 +40,8 @@ pub(crate) struct ChangeLimits {
     pub(crate) files: Option<u64>,
     /// Whether a commit that removes rows counts as if it changed none.
     pub(crate) skips_change_commits: bool,
+    /// Whether a file that came and went within the range is among the added and the removed ones.
+    pub(crate) keeps_transient_files: bool,
 }
 
 impl Changes {
@@ -63,13 +67,10 @@ impl Changes {
                     Action::Add(file) if file.data_change => changes.added.push((version, file)),
                     Action::Remove(remove) if remove.data_change => {
                         let file = match (remove.size, remove.partition_values) {
-                            (Some(size), Some(partition_values)) => Some(Add {
-                                path: remove.path,
-                                size,
-                                partition_values,
-                                deletion_vector: remove.deletion_vector,
-                                ..Add::default()
-                            }),
+                            // A file with a vector is read by its number of rows, which only the snapshot has.
+                            (Some(size), Some(partition_values)) if remove.deletion_vector.is_none() => {
+                                Some(Add { path: remove.path, size, partition_values, ..Add::default() })
+                            }
                             // A writer may leave these out, and then only the older snapshot has them.
                             _ => {
                                 if before.is_none() {
@@ -107,7 +108,9 @@ impl Changes {
                 }
             }
         }
-        changes.cancel_out();
+        if !limits.keeps_transient_files {
+            changes.cancel_out();
+        }
         Ok(Some(changes))
     }
 
@@ -116,7 +119,7 @@ impl Changes {
         let identity = |file: &Add| {
             (file.path.clone(), file.deletion_vector.as_ref().map(|dv| (dv.path_or_inline_dv.clone(), dv.offset)))
         };
-        let mut net = std::collections::HashMap::<_, i64>::new();
+        let mut net = HashMap::<_, i64>::new();
         for (files, sign) in [(&self.added, 1), (&self.removed, -1)] {
             files.iter().for_each(|(_, file)| *net.entry(identity(file)).or_default() += sign);
         }
@@ -134,8 +137,20 @@ impl Changes {
         self.added.is_empty() && self.removed.is_empty()
     }
 
+    pub(crate) fn removes_rows(&self) -> bool {
+        !self.removed.is_empty()
+    }
+
+    /// About how many bytes [`rows`](Self::rows) reads of the removed files. One that comes back has only lost some rows.
     pub(crate) fn removed_bytes(&self) -> u64 {
-        self.removed.iter().map(|(_, file)| file.size as u64).sum()
+        let back: HashMap<_, _> = self.added.iter().map(|(_, file)| (&file.path, file)).collect();
+        let deleted = |file: &Add| file.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality);
+        let bytes =
+            |file: &Add| match back.get(&file.path).and_then(|new| Some((*new, super::stats::rows_written(new)?))) {
+                Some((new, rows)) => deleted(new).abs_diff(deleted(file)) * (file.size as u64 / rows.max(1) + 1),
+                None => file.size as u64,
+            };
+        self.removed.iter().map(|(_, file)| bytes(file)).sum()
     }
 
     /// The files that [`rows`](Self::rows) reads.
@@ -146,8 +161,11 @@ impl Changes {
     /// Whether a vacuum has deleted any of the added or removed files.
     pub(crate) async fn vacuumed(&self, table: &Table) -> Result<bool> {
         for file in self.files() {
-            if kindling_base::storage::found(table.store.head(&table.locate(&file.path)?).await)?.is_none() {
-                return Ok(true);
+            let vector = file.deletion_vector.as_ref().map(paths::of_deletion_vector).transpose()?.flatten();
+            for path in vector.iter().chain([&file.path]) {
+                if kindling_base::storage::found(table.store.head(&table.locate(path)?).await)?.is_none() {
+                    return Ok(true);
+                }
             }
         }
         Ok(false)
@@ -157,11 +175,15 @@ impl Changes {
     /// mostly unchanged rows, and those cancel out.
     pub(crate) async fn rows(&self, table: &Table, session: &SessionContext) -> Result<(DataFrame, Option<DataFrame>)> {
         let layout = &table.layout()?.ok_or_else(|| Error::msg(format!("{table} does not exist")))?;
-        let added = scan_at_versions(table, session, layout, &self.added).await?;
+        let mut added = self.added.clone();
+        let mut removed = self.removed.clone();
+        vectors::narrow(table, removed.iter_mut().map(|(_, file)| file), added.iter_mut().map(|(_, file)| file))
+            .await?;
+        let added = scan_at_versions(table, session, layout, &added).await?;
         if self.removed.is_empty() {
             return Ok((added, None));
         }
-        let removed = scan_at_versions(table, session, layout, &self.removed).await?;
+        let removed = scan_at_versions(table, session, layout, &removed).await?;
         let net = internal(NET_COPIES);
         let copy = internal("copy");
         let columns: Vec<_> = layout.schema.fields().iter().map(|field| ident(field.name())).collect();

@@ -13,7 +13,7 @@ use kindling_base::error::{ErrorKind, Result};
 use serde_json::{Value, json};
 
 use super::schema::{self, OWN_NOT_NULL};
-use super::{Layout, Table, change_feed};
+use super::{Layout, Table, change_feed, vectors};
 
 const CONSTRAINT: &str = "delta.constraints.";
 /// The prefix of the constraints that Kindling keeps in step with the code. All others are someone else's.
@@ -155,6 +155,9 @@ fn protocol_for(table: &Table, properties: &HashMap<String, String>) -> Result<O
     let old = table.state().map(|state| serde_json::to_value(state.protocol())).transpose()?;
     let mut new = old.clone().unwrap_or_else(|| json!({ "minReaderVersion": 1, "minWriterVersion": 2 }));
     let on = |key: &str| properties.get(key).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    if on(vectors::PROPERTY) {
+        add_reader_feature(&mut new, "deletionVectors");
+    }
     let features = [
         (on("delta.appendOnly"), "appendOnly", 2),
         (properties.keys().any(|key| key.starts_with(CONSTRAINT)), "checkConstraints", 3),
@@ -168,4 +171,29 @@ fn protocol_for(table: &Table, properties: &HashMap<String, String>) -> Result<O
         }
     }
     Ok(if old.as_ref() == Some(&new) { None } else { Some(Action::Protocol(serde_json::from_value(new)?)) })
+}
+
+/// Adds a feature that readers must know. A protocol of numbered versions first has to list what those stood for.
+fn add_reader_feature(protocol: &mut Value, feature: &str) {
+    const OF_READERS: &[(u64, &str)] = &[(2, "columnMapping")];
+    const OF_WRITERS: &[(u64, &str)] = &[
+        (2, "appendOnly"),
+        (2, "invariants"),
+        (3, "checkConstraints"),
+        (4, "changeDataFeed"),
+        (4, "generatedColumns"),
+        (5, "columnMapping"),
+        (6, "identityColumns"),
+    ];
+    for (list, version, with_lists, implied) in
+        [("readerFeatures", "minReaderVersion", 3, OF_READERS), ("writerFeatures", "minWriterVersion", 7, OF_WRITERS)]
+    {
+        let implied = implied.iter().filter(|(since, _)| protocol[version].as_u64() >= Some(*since));
+        let mut features = protocol[list].as_array().cloned().unwrap_or(implied.map(|(_, name)| json!(name)).collect());
+        if !features.contains(&json!(feature)) {
+            features.push(json!(feature));
+        }
+        protocol[list] = features.into();
+        protocol[version] = with_lists.into();
+    }
 }

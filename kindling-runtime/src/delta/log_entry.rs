@@ -3,6 +3,7 @@
 //! delta-rs's own commit is not used. It spells the paths of removed files anew, judges `delta.appendOnly` by the old
 //! properties, and gives up when S3 asks for a request to be sent again.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -37,6 +38,9 @@ impl LogEntry {
         check_allowed(table, &actions)?;
         let removes = actions.iter().any(|action| matches!(action, Action::Remove(_)));
         let mut spellings = table.state().filter(|_| removes).map(paths::spellings).transpose()?.unwrap_or_default();
+        // A file that comes back with a deletion vector must be the same file to every reader.
+        let stored: HashMap<_, _> =
+            spellings.iter().filter_map(|(path, all)| Some((path.clone(), all.last()?.clone()))).collect();
         let token = Uuid::new_v4();
         let notes = [("kindling.commit".to_owned(), token.to_string().into())].into();
         let mut text = Vec::new();
@@ -46,6 +50,11 @@ impl LogEntry {
                 && let Some(spelling) = spellings.get_mut(&remove.path).and_then(Vec::pop)
             {
                 line["remove"]["path"] = spelling.into();
+            }
+            if let Action::Add(add) = &action
+                && let Some(spelling) = stored.get(&add.path)
+            {
+                line["add"]["path"] = spelling.as_str().into();
             }
             serde_json::to_writer(&mut text, &line)?;
             text.push(b'\n');

@@ -11,6 +11,7 @@ pub(crate) mod scan;
 mod schema;
 pub(crate) mod stats;
 mod tables;
+pub(crate) mod vectors;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -156,14 +157,20 @@ impl Table {
 
     /// The rows of `files`, in the columns of `layout`.
     pub(crate) async fn scan(&self, session: &SessionContext, layout: &Layout, files: Vec<Add>) -> Result<DataFrame> {
-        frames::retain(scan::with_paths(self, session, layout, files).await?, |name| name != scan::PATH)
+        frames::retain(scan::with_paths(self, session, layout, files).await?, |name| {
+            name != scan::PATH && name != scan::ROW
+        })
     }
 
-    /// Whether `file` has deleted rows or renamed columns, which delta-rs must resolve from a
-    /// snapshot that holds it.
+    /// Whether delta-rs must read `file`, from a snapshot that holds it.
     pub(crate) fn needs_snapshot(&self, file: &Add) -> bool {
+        self.maps_columns() || (file.deletion_vector.is_some() && !vectors::can_mark(file))
+    }
+
+    /// Whether its files may have other names for its columns.
+    fn maps_columns(&self) -> bool {
         let mapping = self.state().and_then(|state| state.metadata().configuration().get("delta.columnMapping.mode"));
-        file.deletion_vector.is_some() || mapping.is_some_and(|mode| mode != "none")
+        mapping.is_some_and(|mode| mode != "none")
     }
 }
 

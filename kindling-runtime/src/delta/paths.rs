@@ -15,7 +15,7 @@ use kindling_base::storage;
 use percent_encoding::percent_decode_str;
 
 /// Where the file with the decoded path `file` is, for the table at `root`.
-pub(super) fn locate(root: &Path, file: &str) -> Result<Path> {
+pub(crate) fn locate(root: &Path, file: &str) -> Result<Path> {
     let is_scheme = |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
     let url = file.split_once(":/").filter(|(scheme, _)| is_scheme(scheme));
     let (start, rest) = match url.map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest)) {

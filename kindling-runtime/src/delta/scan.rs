@@ -5,23 +5,26 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::{DFSchema, Result as EngineResult, ScalarValue, Statistics};
 use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::ParquetRowSelection;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{TableProviderFilterPushDown, TableType};
 use datafusion::object_store::ObjectMeta;
+use datafusion::parquet::arrow::RowNumber;
 use datafusion::physical_optimizer::pruning::PruningPredicateBuilder;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::prelude::{DataFrame, Expr, SessionContext, lit};
 use deltalake::kernel::Add;
 use futures::future::BoxFuture;
+use futures::{StreamExt, TryStreamExt};
 use kindling_base::delegate_async;
 use kindling_base::error::Result;
 use kindling_base::exec::frames;
@@ -30,15 +33,18 @@ use kindling_base::{storage, types};
 
 use super::footer_check::CheckedReaders;
 use super::stats::{self, Stats};
-use super::{Layout, Table, partition, schema};
+use super::{Layout, Table, partition, schema, vectors};
 
 /// The column in which [`with_paths`] gives each row's file.
 pub(crate) const PATH: &str = "__kindling_path";
 
+/// The column in which it gives each row's position in its file, unless delta-rs reads the file.
+pub(crate) const ROW: &str = "__kindling_row";
+
 /// Below this many bytes of Parquet, another thread is not worth its start.
 const BYTES_PER_THREAD: u64 = 1 << 20;
 
-/// The rows of `files` in the columns of `layout`, and the path of each row's file in [`PATH`].
+/// The rows of `files` in the columns of `layout`, each with its place in [`PATH`] and [`ROW`].
 pub(crate) async fn with_paths(
     table: &Table,
     session: &SessionContext,
@@ -48,6 +54,7 @@ pub(crate) async fn with_paths(
     let (with_snapshot, plain): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| table.needs_snapshot(file));
     let mut fields = layout.schema.fields().to_vec();
     fields.push(Arc::new(Field::new(PATH, types::TEXT, true)));
+    fields.push(Arc::new(Field::new(ROW, DataType::Int64, true)));
     let files =
         FileList { table: table.clone(), layout: layout.clone(), schema: Arc::new(Schema::new(fields)), files: plain };
     let plain = session.read_table(Arc::new(files))?;
@@ -56,7 +63,10 @@ pub(crate) async fn with_paths(
         let path = lit(ScalarValue::Utf8View(Some(file.path.clone())));
         let rows = session.read_table(table.to_delta_table().table_provider().with_adds([file]).await?)?;
         let rows = types::arrange(rows, layout.schema.fields())?;
-        parts.push(frames::with_columns(rows, vec![(PATH.into(), path)])?);
+        parts.push(frames::with_columns(
+            rows,
+            vec![(PATH.into(), path), (ROW.into(), frames::null_of(&DataType::Int64)?)],
+        )?);
     }
     Ok(frames::union(parts)?.unwrap_or(plain))
 }
@@ -83,12 +93,14 @@ impl FileList {
     }
 
     /// Splits `files`, in their order, into groups of about the same size.
-    fn groups(&self, files: &[Add], constants: &[FieldRef], threads: usize) -> Result<Vec<FileGroup>> {
+    async fn groups(&self, files: &[Add], constants: &[FieldRef], threads: usize) -> Result<Vec<FileGroup>> {
         let partitions = constants.iter().filter(|field| field.name() != PATH);
         let partitions = partitions.map(|field| partition::values(files, field.name(), field.data_type()));
         let partitions = partitions.collect::<Result<Vec<_>>>()?;
+        let selections: Vec<_> = files.iter().map(|file| vectors::selection(&self.table, file)).collect();
+        let selections: Vec<_> = futures::stream::iter(selections).buffered(16).try_collect().await?;
         let mut located = Vec::new();
-        for (at, file) in files.iter().enumerate() {
+        for (at, (file, selection)) in files.iter().zip(selections).enumerate() {
             let mut values = partitions
                 .iter()
                 .map(|values| ScalarValue::try_from_array(values, at))
@@ -101,7 +113,9 @@ impl FileList {
                 e_tag: None,
                 version: None,
             };
-            located.push(PartitionedFile::new_from_meta(meta).with_partition_values(values));
+            let whole = PartitionedFile::new_from_meta(meta).with_partition_values(values);
+            located
+                .push(selection.map(ParquetRowSelection::new).into_iter().fold(whole, PartitionedFile::with_extension));
         }
         let size = |file: &PartitionedFile| file.object_meta.size;
         let threads = (located.iter().map(size).sum::<u64>() / BYTES_PER_THREAD).clamp(1, threads as u64);
@@ -148,23 +162,29 @@ impl FileList {
         Box::pin(async move {
             let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
             projection.iter().try_for_each(|&at| schema::check_readable(&self.table, self.schema.field(at).name()))?;
-            let files = self.prune(session, filters)?;
+            let mut files = self.prune(session, filters)?;
+            files.retain(|file| file.deletion_vector.is_none() || stats::rows(std::slice::from_ref(file)) != Some(0));
             if files.is_empty() {
                 return Ok(Arc::new(EmptyExec::new(Arc::new(self.schema.project(&projection)?))) as _);
             }
             // The scan puts the columns that are constant in a file last.
             let is_constant =
                 |field: &FieldRef| field.name() == PATH || self.layout.partition_columns.contains(field.name());
-            let (constants, stored): (Vec<_>, Vec<_>) = self.schema.fields().iter().cloned().partition(is_constant);
+            let (constants, stored): (Vec<_>, Vec<_>) =
+                self.schema.fields().iter().filter(|field| field.name() != ROW).cloned().partition(is_constant);
             // A file's bounds leave out NaN, so by them a filter or a sort would pass over it.
             let mut options = session.table_options().parquet.clone();
             if projection.iter().any(|&at| self.schema.field(at).data_type().is_floating()) {
                 options.global.pruning = false;
                 options.global.enable_page_index = false;
             }
-            let groups = self.groups(&files, &constants, session.config().target_partitions())?;
-            let schema =
-                TableSchema::builder(Arc::new(Schema::new(stored))).with_table_partition_cols(constants).build();
+            let groups = self.groups(&files, &constants, session.config().target_partitions()).await?;
+            let is_numbered = projection.iter().any(|&at| self.schema.field(at).name() == ROW);
+            let row = is_numbered.then(|| Field::new(ROW, DataType::Int64, true).with_extension_type(RowNumber));
+            let schema = TableSchema::builder(Arc::new(Schema::new(stored)))
+                .with_table_partition_cols(constants)
+                .with_virtual_columns(Vec::from_iter(row))
+                .build();
             let projection = projection.iter().map(|&at| schema.table_schema().index_of(self.schema.field(at).name()));
             let projection = projection.collect::<Result<Vec<_>, _>>()?;
             let mut statistics = Statistics::new_unknown(schema.table_schema());
@@ -180,6 +200,14 @@ impl FileList {
             Ok(DataSourceExec::from_data_source(config.build()) as _)
         })
     }
+}
+
+/// Whether `scan` passes over deleted rows or numbers its rows. DataFusion leaves both out when it serializes a scan.
+#[cfg(feature = "cluster")]
+pub(crate) fn uses_positions(scan: &datafusion::datasource::physical_plan::FileScanConfig) -> bool {
+    let mut files = scan.file_groups.iter().flat_map(FileGroup::iter);
+    !scan.file_source().table_schema().virtual_columns().is_empty()
+        || files.any(|file| file.extensions.get::<ParquetRowSelection>().is_some())
 }
 
 impl std::fmt::Debug for FileList {

@@ -13,8 +13,9 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use kindling_base::Locked;
 use kindling_base::error::{Error, Result};
+use kindling_base::storage;
 use kindling_base::warnings::Warnings;
-use kindling_connectors::export::{ExportedTable, Position, Target};
+use kindling_connectors::export::{ExportedTable, Position, Takes, Target};
 use kindling_core::entity::Entity;
 use kindling_core::export::{Export, ExportFormat};
 use kindling_core::pipe::Pipe;
@@ -65,7 +66,8 @@ pub(crate) async fn unsent_since(entity: &Entity, table: &Table) -> Result<Vec<P
         return Ok(Vec::new());
     }
     let notes = Notes::load(table).await?;
-    Ok(followers.into_iter().filter_map(|export| notes.get(export).map(|note| note.position.clone())).collect())
+    let notes = followers.into_iter().filter_map(|export| notes.get(export));
+    Ok(notes.flat_map(|note| note.position.iter().chain(&note.unfinished)).cloned().collect())
 }
 
 /// The columns that no two rows of `entity` agree on, if there are such.
@@ -83,13 +85,23 @@ async fn catch_up(run: &RunContext, entity: &Entity, at: usize, planner: &Update
     let target = match open {
         Some(open) if open.position == planner.latest => open.target,
         open => {
-            let table = ExportedTable { entity: entity.id.to_string(), key: planner.key.clone() };
+            let (system, place) = storage::address(&storage::resolved(planner.table.root.clone()));
+            let table = ExportedTable {
+                entity: entity.id.to_string(),
+                location: if storage::is_remote(&planner.table.root) { format!("{system}/{place}") } else { place },
+                table_id: planner.latest.table_id.clone(),
+                key: planner.key.clone(),
+            };
             let mut target = open.map_or_else(|| target(run, export, table), |open| Ok(open.target))?;
             let mut notes = Notes::load(planner.table).await?;
             let position = target.begin(notes.position(export, &planner.key)).await?;
-            let update = planner.update(position.as_ref(), target.takes()).await?;
+            let unfinished = notes.get(export).and_then(|note| note.unfinished.as_ref());
+            let update = planner.update(position.as_ref(), unfinished, target.takes()).await?;
+            if update.is_some() && target.takes() == Takes::Events {
+                notes.begin(export, &planner.latest, planner.table).await?;
+            }
             target.finish(update).await?;
-            notes.set(export, &planner.key, &planner.latest, planner.table).await?;
+            notes.finish(export, &planner.key, &planner.latest, planner.table).await?;
             target
         }
     };

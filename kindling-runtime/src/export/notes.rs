@@ -17,9 +17,11 @@ use crate::delta::Table;
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Notes(BTreeMap<String, Note>);
 
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Note {
-    pub(super) position: Position,
+    pub(super) position: Option<Position>,
+    /// The first version since then that the export began to send. It may have some rows of that and of any later one.
+    pub(super) unfinished: Option<Position>,
     /// How the rows were written. A copy in another form has to be written again.
     form: String,
 }
@@ -45,21 +47,33 @@ impl Notes {
 
     /// The version that `export` has in the form that it is to have now.
     pub(super) fn position(&self, export: &Export, key: &[String]) -> Option<Position> {
-        self.get(export).filter(|note| note.form == form(export, key)).map(|note| note.position.clone())
+        self.get(export).filter(|note| note.form == form(export, key))?.position.clone()
     }
 
-    pub(super) async fn set(
+    /// Notes that `export` is about to send `position`, in parts that each take effect.
+    pub(super) async fn begin(&mut self, export: &Export, position: &Position, table: &Table) -> Result<()> {
+        self.0.entry(export.to_string()).or_default().unfinished.get_or_insert_with(|| position.clone());
+        self.save(table).await
+    }
+
+    /// Notes that `export` has `position`.
+    pub(super) async fn finish(
         &mut self,
         export: &Export,
         key: &[String],
         position: &Position,
         table: &Table,
     ) -> Result<()> {
-        let note = Note { position: position.clone(), form: form(export, key) };
-        if self.get(export) != Some(&note) {
-            self.0.insert(export.to_string(), note);
-            table.store.put(&path(table)?, serde_json::to_vec(self)?.into()).await?;
+        let note = Note { position: Some(position.clone()), unfinished: None, form: form(export, key) };
+        if self.get(export) == Some(&note) {
+            return Ok(());
         }
+        self.0.insert(export.to_string(), note);
+        self.save(table).await
+    }
+
+    async fn save(&self, table: &Table) -> Result<()> {
+        table.store.put(&path(table)?, serde_json::to_vec(self)?.into()).await?;
         Ok(())
     }
 }

@@ -9,7 +9,16 @@ use kindling_base::warnings::Warnings;
 use kindling_connectors::export::{Position, Takes, Update};
 
 use crate::delta::Table;
-use crate::delta::changes::Changes;
+use crate::delta::changes::{ChangeLimits, Changes};
+
+const UNREADABLE: &str =
+    "a version that was exported can no longer be read, so the keys that were deleted since may get no tombstones";
+
+struct PlannedUpdate {
+    rows: DataFrame,
+    gone: Option<DataFrame>,
+    is_whole: bool,
+}
 
 pub(super) struct UpdatePlanner<'a> {
     pub(super) table: &'a Table,
@@ -20,8 +29,52 @@ pub(super) struct UpdatePlanner<'a> {
 }
 
 impl UpdatePlanner<'_> {
-    /// The update for a copy that is at `position`, or `None` if it has the latest rows.
-    pub(super) async fn update(&self, position: Option<&Position>, takes: Takes) -> Result<Option<Update>> {
+    /// The update for a copy that is at `position`, or `None` if it has the latest rows. It may also have some rows of
+    /// the version `unfinished`, and of later ones.
+    pub(super) async fn update(
+        &self,
+        position: Option<&Position>,
+        unfinished: Option<&Position>,
+        takes: Takes,
+    ) -> Result<Option<Update>> {
+        let Some(mut planned) = self.since(position, takes).await? else { return Ok(None) };
+        if let Some(unfinished) = unfinished.filter(|at| **at != self.latest && !self.key.is_empty()) {
+            planned = self.with_keys_touched_since(unfinished, planned).await?;
+        }
+        let PlannedUpdate { rows, gone, is_whole } = planned;
+        let gone = OptionFuture::from(gone.map(DataFrame::execute_stream)).await.transpose()?;
+        Ok(Some(Update { position: self.latest.clone(), is_whole, rows: rows.execute_stream().await?, gone }))
+    }
+
+    /// Adds the latest state of each key that any commit since `position` may have changed, also where one undid another.
+    async fn with_keys_touched_since(&self, position: &Position, planned: PlannedUpdate) -> Result<PlannedUpdate> {
+        let limits = ChangeLimits { keeps_transient_files: true, ..ChangeLimits::default() };
+        let changes = Changes::read(self.table, position.version + 1, limits).await?;
+        let changes = changes.filter(|_| position.table_id == self.latest.table_id);
+        let (Some(changes), Some(latest), Some(mut layout)) =
+            (changes, self.table.frame(self.session).await?, self.table.layout()?)
+        else {
+            self.warnings.warn(UNREADABLE.into());
+            return Ok(planned);
+        };
+        if changes.vacuumed(self.table).await? {
+            self.warnings.warn(UNREADABLE.into());
+            return Ok(planned);
+        }
+        let key_of = |rows| frames::project(rows, frames::idents(&self.key));
+        layout.partition_columns.retain(|column| self.key.contains(column));
+        layout.schema = key_of(latest.clone())?.schema().inner().clone();
+        let touched = self.table.scan(self.session, &layout, changes.files().cloned().collect()).await?;
+        let all = frames::union([touched, key_of(planned.rows)?].into_iter().chain(planned.gone))?;
+        let keys = all.ok_or("there are no keys")?.distinct()?;
+        Ok(PlannedUpdate {
+            rows: frames::semi_or_anti_join(latest.clone(), JoinType::LeftSemi, keys.clone(), &self.key, None)?,
+            gone: self.gone(keys, latest)?,
+            is_whole: planned.is_whole,
+        })
+    }
+
+    async fn since(&self, position: Option<&Position>, takes: Takes) -> Result<Option<PlannedUpdate>> {
         let Some(position) = position else { return self.whole(takes, None).await };
         let mut changes = None;
         if position.table_id == self.latest.table_id {
@@ -37,7 +90,7 @@ impl UpdatePlanner<'_> {
         let Some(changes) = changes else { return self.whole(takes, Some(position)).await };
         let needs_whole = match takes {
             Takes::Whole => !changes.is_empty() || changes.redefined,
-            Takes::NewRows => changes.removed_bytes() > 0,
+            Takes::NewRows => changes.removes_rows(),
             Takes::Changes | Takes::Events => false,
         };
         if needs_whole || !self.can_read(&changes, position).await? {
@@ -48,7 +101,7 @@ impl UpdatePlanner<'_> {
         }
         let (inserted, deleted) = changes.rows(self.table, self.session).await?;
         let gone = deleted.map(|deleted| self.gone(deleted, inserted.clone())).transpose()?.flatten();
-        self.streams(inserted, gone, false).await
+        Ok(Some(PlannedUpdate { rows: inserted, gone, is_whole: false }))
     }
 
     /// Whether the files of `changes` are there, and can be read in the columns that the table has now.
@@ -67,21 +120,19 @@ impl UpdatePlanner<'_> {
     }
 
     /// All the rows, for a copy that is at `position`.
-    async fn whole(&self, takes: Takes, position: Option<&Position>) -> Result<Option<Update>> {
+    async fn whole(&self, takes: Takes, position: Option<&Position>) -> Result<Option<PlannedUpdate>> {
         let Some(mut rows) = self.table.frame(self.session).await? else { return Ok(None) };
         let mut gone = None;
         if let Some(position) = position.filter(|_| takes == Takes::Events) {
             match self.rows_at(position).await {
                 Some(old) => gone = self.gone(old, rows.clone())?,
-                None => self.warnings.warn(
-                    "the version that was last exported can no longer be read, so all rows are sent again, and no tombstones for those that were deleted since".into(),
-                ),
+                None => self.warnings.warn(UNREADABLE.into()),
             }
         }
         if takes == Takes::Whole && !self.key.is_empty() {
             rows = rows.sort_by(frames::idents(&self.key))?;
         }
-        self.streams(rows, gone, true).await
+        Ok(Some(PlannedUpdate { rows, gone, is_whole: true }))
     }
 
     async fn rows_at(&self, position: &Position) -> Option<DataFrame> {
@@ -102,10 +153,5 @@ impl UpdatePlanner<'_> {
         let new = frames::project(new, frames::idents(&self.key))?;
         let old = types::arrange(old, new.schema().fields())?;
         frames::semi_or_anti_join(old, JoinType::LeftAnti, new, &self.key, None).map(Some)
-    }
-
-    async fn streams(&self, rows: DataFrame, gone: Option<DataFrame>, is_whole: bool) -> Result<Option<Update>> {
-        let gone = OptionFuture::from(gone.map(DataFrame::execute_stream)).await.transpose()?;
-        Ok(Some(Update { position: self.latest.clone(), is_whole, rows: rows.execute_stream().await?, gone }))
     }
 }

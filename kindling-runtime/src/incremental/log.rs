@@ -33,7 +33,7 @@ fn reader<'a>(input: &'a IncrementalInput<'_>) -> LogReader<'a> {
     LogReader {
         entity: input.entity,
         owner: owner(input.output_entity, input.output),
-        last_cursor: cursor(input.output, input.entity),
+        output_key: &input.output_entity.merge_columns,
         as_of: input.as_of,
         max_rows: input.entity.source().and_then(|source| source.fetch_options.max_rows).unwrap_or(MAX_ROWS),
         is_mirror: input.write.merges() && input.has_deletes,

@@ -133,7 +133,7 @@ fn as_input(input: &IncrementalInput<'_>, rows: DataFrame) -> Result<DataFrame> 
         incomplete = when(ident(DELETED).is_not_true(), incomplete).end()?;
     }
     let mut faults = vec![(INCOMPLETE.to_owned(), incomplete)];
-    if source.on_malformed != OnMalformed::Fail {
+    if source.on_malformed != OnMalformed::Fail || source.is_database_log() {
         faults.insert(0, (UNREADABLE.to_owned(), frames::null_of(&DataType::Utf8)?));
     }
     if input.tells_partitions() {

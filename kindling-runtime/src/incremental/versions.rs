@@ -106,6 +106,7 @@ async fn changes(
         rows: options.max_rows,
         files: options.max_files,
         skips_change_commits: options.skip_change_commits,
+        keeps_transient_files: false,
     };
     let Some(changes) = Changes::read(table, first, limits).await? else {
         return cannot_continue(format!("its log no longer has version {first}, which is the next to read"));

@@ -47,6 +47,8 @@ pub(crate) struct Description {
     pub(crate) merge_columns: Vec<String>,
     pub(crate) partition_columns: Vec<String>,
     pub(crate) sequence_by: Option<String>,
+    /// Where it is exported to.
+    pub(crate) exports: Vec<String>,
     /// The pipes that read it.
     pub(crate) readers: Vec<String>,
     pub(crate) version: Option<u64>,
@@ -191,6 +193,7 @@ pub(crate) async fn describe(run: &Arc<RunContext>, entities: &BTreeSet<EntityId
             merge_columns: entity.merge_columns.clone(),
             partition_columns: entity.partition_columns.clone(),
             sequence_by: entity.sequence_by.clone(),
+            exports: entity.exports.iter().map(ToString::to_string).collect(),
             readers: readers.map(|pipe| pipe.id.clone()).collect(),
             version: version_and_rows.map(|(version, _)| version),
             rows: version_and_rows.and_then(|(_, rows)| rows),

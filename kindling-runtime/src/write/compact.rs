@@ -1,6 +1,6 @@
-//! Joins small files, in a commit that changes no data.
+//! Joins small files and folds deletion vectors away, in a commit that changes no data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use datafusion::prelude::SessionContext;
 use deltalake::kernel::Add;
@@ -21,16 +21,22 @@ pub(crate) struct Compaction {
 }
 
 impl Compaction {
-    /// All the small files of each partition.
+    /// All the small files of each partition, and by itself each other file that has a deletion vector.
     pub(crate) fn full(table: &Table, session: &SessionContext) -> Result<Option<Self>> {
-        Self::of(table, session, |_| 0, 2)
+        let Some(mut all) = Self::of(table, session, |_| 0, 2)? else { return Ok(None) };
+        let joined: HashSet<_> = all.groups.iter().flatten().map(|file| file.path.clone()).collect();
+        let marked =
+            table.files().into_iter().filter(|file| file.deletion_vector.is_some() && !joined.contains(&file.path));
+        all.groups.extend(marked.map(|file| vec![file]));
+        Ok(Some(all).filter(|all| !all.groups.is_empty()))
     }
 
     /// The small files of each size tier that has gathered [`FILES_PER_TIER`] of them. Joining only those writes each
     /// row a logarithmic number of times, however long a table is appended to.
     pub(crate) fn due(table: &Table, session: &SessionContext) -> Result<Option<Self>> {
         const TINY: i64 = 8 << 10;
-        Self::of(table, session, |file| (file.size / TINY).checked_ilog(8).map_or(0, |tier| tier + 1), FILES_PER_TIER)
+        let tier = |file: &Add| (file.size / TINY).checked_ilog(8).map_or(0, |tier| tier + 1);
+        Ok(Self::of(table, session, tier, FILES_PER_TIER)?.filter(|due| !due.groups.is_empty()))
     }
 
     fn of(table: &Table, session: &SessionContext, tier: fn(&Add) -> u32, min_files: usize) -> Result<Option<Self>> {
@@ -41,7 +47,7 @@ impl Compaction {
             groups.entry((file.partition_values.clone().into_iter().collect(), tier(&file))).or_default().push(file);
         }
         let groups: Vec<_> = groups.into_values().filter(|files| files.len() >= min_files).collect();
-        Ok((!groups.is_empty()).then_some(Self { stage, groups }))
+        Ok(Some(Self { stage, groups }))
     }
 
     pub(crate) fn files(&self) -> u64 {

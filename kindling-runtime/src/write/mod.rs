@@ -2,6 +2,7 @@
 //!
 //! Nothing here is visible to readers: a file counts only once a commit names it.
 
+mod affected;
 pub(crate) mod compact;
 pub(crate) mod conform;
 mod data_file;

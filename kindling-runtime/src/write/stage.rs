@@ -15,7 +15,7 @@ use kindling_core::write::Write;
 use super::order::KeyRuns;
 use super::target::{FileSpec, Target};
 use super::{UncommittedFiles, files};
-use crate::delta::{Layout, Table};
+use crate::delta::{Layout, Table, vectors};
 
 /// The default size of a data file. Small files let a merge rewrite little.
 const FILE_BYTES: u64 = 32 << 20;
@@ -84,6 +84,11 @@ impl Stage {
 
     fn property<T: FromStr>(&self, key: &str) -> Option<T> {
         self.properties.get(key)?.parse().ok()
+    }
+
+    /// Whether a merge marks the rows that it removes, and leaves their files as they are.
+    pub(crate) fn writes_vectors(&self) -> bool {
+        self.property(vectors::PROPERTY) == Some(true)
     }
 
     /// The size that files are written to.

@@ -41,7 +41,7 @@ pub(super) async fn files_with_keys(
 }
 
 /// The files whose statistics do not rule the keys out. A file with none may hold anything.
-async fn may_hold(stage: &Stage, base: &[Add], keys: DataFrame, columns: &[String]) -> Result<Vec<Add>> {
+pub(super) async fn may_hold(stage: &Stage, base: &[Add], keys: DataFrame, columns: &[String]) -> Result<Vec<Add>> {
     if base.is_empty() {
         return Ok(Vec::new());
     }
@@ -113,14 +113,19 @@ pub(super) async fn files_with_new_or_stale_keys(
     new: &DataFrame,
     context: &super::WriteContext<'_>,
 ) -> Result<Vec<Add>> {
-    let mut files = files_with_keys(stage, context.base, new.clone(), &context.entity.merge_columns).await?;
-    let stale = context.stale.iter().map(|stale| (stale.keys.clone(), stale.columns.clone()));
-    let deleted = context.deletes.as_ref().map(|deletes| (deletes.new.clone(), context.entity.merge_columns.clone()));
-    let others: Vec<_> = stale.chain(deleted).collect();
-    for (keys, columns) in others {
+    let mut files: Vec<Add> = Vec::new();
+    for (keys, columns) in key_sets(new, context) {
         let found: HashSet<_> = files.iter().map(|file| file.path.clone()).collect();
         let others: Vec<_> = context.base.iter().filter(|file| !found.contains(&file.path)).cloned().collect();
         files.extend(files_with_keys(stage, &others, keys, &columns).await?);
     }
     Ok(files)
+}
+
+/// The keys of `new`, the stale ones and the deleted ones, each with its columns.
+pub(super) fn key_sets(new: &DataFrame, context: &super::WriteContext<'_>) -> Vec<(DataFrame, Vec<String>)> {
+    let key = &context.entity.merge_columns;
+    let stale = context.stale.iter().map(|stale| (stale.keys.clone(), stale.columns.clone()));
+    let deleted = context.deletes.as_ref().map(|deletes| (deletes.new.clone(), key.clone()));
+    [(new.clone(), key.clone())].into_iter().chain(stale).chain(deleted).collect()
 }

@@ -167,7 +167,8 @@ impl ListBuilder {
         let is_nested = matches!(self.items, Builder::List(_));
         for item in array::items(text).ok_or(Problem::NoPlace)? {
             match item {
-                Item::Array(text) if is_nested => self.items.push(text)?,
+                // An inner list that fails is ended, so that its items do not pass to the next.
+                Item::Array(text) if is_nested => self.items.push(text).inspect_err(|_| self.items.push_null())?,
                 Item::Value(text) if !is_nested => self.items.push(&text)?,
                 Item::Null if !is_nested => self.items.push_null(),
                 Item::Array(_) | Item::Value(_) | Item::Null => return Err(Problem::OtherDimensions),

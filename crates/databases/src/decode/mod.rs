@@ -249,6 +249,18 @@ mod tests {
     }
 
     #[test]
+    fn a_malformed_array_leaves_nothing_to_the_next() {
+        let field = Field::new("x", types::list_of(types::list_of(Int8, true), true), true);
+        let faults = FaultColumns { unreadable: true, incomplete: false };
+        let mut decoder = Decoder::new(vec![field].into(), faults, "t", true).unwrap();
+        for text in ["{{1,300}}", "{{5,6}}"] {
+            decoder.push(0, Some(text.as_bytes()));
+            decoder.end_row();
+        }
+        assert_eq!(types::display_value(&decoder.finish().unwrap()["x"], 1), "[[5, 6]]");
+    }
+
+    #[test]
     fn an_array_has_the_declared_dimensions() {
         let list = |item| types::list_of(item, true);
         check(list(Int32), &[("{}", "[]"), ("{1,NULL,3}", "[1, null, 3]"), ("[0:1]={4,5}", "[4, 5]")]);

@@ -22,7 +22,12 @@ impl Problem {
             Self::TooPrecise => "has more decimal places than",
             Self::OtherDimensions => "has other dimensions than",
         };
-        format!("`{value}` {problem} {ty}; a `String` field would take it")
+        let advice = if matches!(self, Self::TooPrecise) {
+            "round it in a `query`, or declare an `f64` or a `String`"
+        } else {
+            "a `String` field would take it"
+        };
+        format!("`{value}` {problem} {ty}; {advice}")
     }
 }
 

@@ -64,17 +64,20 @@ impl Table {
 /// Describes what `from` selects. `name` is what messages call it.
 pub(super) async fn describe(client: &Client, name: String, from: String) -> Result<Relation> {
     let statement = client.prepare(&format!("SELECT * FROM {from}")).await.map_err(explain)?;
-    let columns = statement.columns().iter().map(column).collect();
+    let encoding = client.query_typed_one("SHOW server_encoding", &[]).await.map_err(explain)?;
+    let columns =
+        statement.columns().iter().map(|described| column(described, encoding.get::<_, &str>(0) == "UTF8")).collect();
     Ok(Relation { name, from, columns, dialect: &PostgresDialect, rows: 0, bytes: 0 })
 }
 
-fn column(described: &tokio_postgres::Column) -> Column {
+/// The bytes of text are in DataFusion's order only if the server `is_utf8`.
+fn column(described: &tokio_postgres::Column, is_utf8: bool) -> Column {
     let value = quoted(described.name());
     let ty = described.type_();
     let plain = Column::new(described.name(), arrow_type(ty, described.type_modifier()), value.clone());
-    let by_bytes = Some(format!("{value}::text COLLATE \"C\""));
+    let by_bytes = is_utf8.then(|| format!("{value}::text COLLATE \"C\""));
     match *ty {
-        Type::TEXT | Type::VARCHAR => Column { ordered: by_bytes, indexed: Some(value), ..plain },
+        Type::TEXT | Type::VARCHAR => Column { ordered: by_bytes, indexed: is_utf8.then_some(value), ..plain },
         _ if *ty == Type::UUID || matches!(ty.kind(), Kind::Enum(_)) => Column { ordered: by_bytes, ..plain },
         Type::BOOL | Type::INT2 | Type::INT4 | Type::INT8 | Type::NUMERIC => Column { ordered: Some(value), ..plain },
         Type::DATE | Type::TIMESTAMP | Type::TIMESTAMPTZ => Column { ordered: Some(value), ..plain },

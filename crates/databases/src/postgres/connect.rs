@@ -89,6 +89,9 @@ pub(super) fn explain(error: tokio_postgres::Error) -> Error {
     let passing = ["08", "40", "53", "57", "58", "55006", "55P03"];
     let may_pass = passing.iter().any(|class| said.code().code().starts_with(class));
     let kind = if may_pass { ErrorKind::Unreachable } else { ErrorKind::Refused };
-    let more = [said.detail(), said.hint()].into_iter().flatten().map(|more| format!(" ({more})"));
+    let more = [said.detail(), said.hint(), said.where_().filter(|place| place.starts_with("COPY"))]
+        .into_iter()
+        .flatten()
+        .map(|more| format!(" ({more})"));
     kind.error(format!("the server says: {}{}", said.message(), more.collect::<String>()))
 }

@@ -38,16 +38,18 @@ struct FileStats<'a> {
 
 /// The rows in `files`, if the log gives them all.
 pub(crate) fn rows(files: &[Add]) -> Option<u64> {
+    let deleted = |file: &Add| file.deletion_vector.as_ref().map_or(0, |deleted| deleted.cardinality as u64);
+    files.iter().map(|file| rows_written(file)?.checked_sub(deleted(file))).sum()
+}
+
+/// The rows in `file` with its deleted ones, if the log gives them.
+pub(crate) fn rows_written(file: &Add) -> Option<u64> {
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase")]
     struct Count {
         num_records: u64,
     }
-    let rows = |file: &Add| {
-        let written = serde_json::from_str::<Count>(file.stats.as_deref()?).ok()?.num_records;
-        written.checked_sub(file.deletion_vector.as_ref().map_or(0, |deleted| deleted.cardinality as u64))
-    };
-    files.iter().map(rows).sum()
+    Some(serde_json::from_str::<Count>(file.stats.as_deref()?).ok()?.num_records)
 }
 
 impl<'a> Stats<'a> {

@@ -1,22 +1,21 @@
 //! `write = merge`: inserts or updates by key.
 //!
-//! The staged files go into the table as they are wherever they can. Only the stored files that
-//! hold one of their keys are written again, without those rows.
+//! The staged files go into the table as they are wherever they can. The stored rows of their keys are then removed.
 
 use datafusion::prelude::{DataFrame, Expr, JoinType, ident};
 use deltalake::kernel::Add;
 use kindling_base::error::Result;
 use kindling_base::exec::frames;
 
-use crate::write::{Deletes, FileChanges, Stage, Staged, WriteContext, touched};
+use crate::write::affected::AffectedRows;
+use crate::write::{Deletes, FileChanges, Stage, Staged, WriteContext};
 
 pub(super) async fn file_changes(stage: &Stage, staged: Staged, context: &WriteContext<'_>) -> Result<FileChanges> {
     let key = &context.entity.merge_columns;
-    let touched = touched::files_with_new_or_stale_keys(stage, &stage.scan(&staged.files).await?, context).await?;
-    if touched.is_empty() {
-        return Ok(FileChanges { removed: touched, added: staged.files });
-    }
-    let mut stored = stage.scan(&touched).await?;
+    let Some(affected) = AffectedRows::find(stage, &stage.scan(&staged.files).await?, context).await? else {
+        return Ok(FileChanges { removed: Vec::new(), added: staged.files });
+    };
+    let mut stored = affected.rows.clone();
     if let Some(stale) = &context.stale {
         stored = stale.reject(stored)?;
     }
@@ -37,10 +36,10 @@ pub(super) async fn file_changes(stage: &Stage, staged: Staged, context: &WriteC
         added = without_matches(stage, added, stored.clone(), key, Some(loses)).await?;
     }
     let winners = frames::project(stage.scan(&added).await?, frames::idents(key))?;
-    added.extend(
-        stage.write(frames::semi_or_anti_join(stored, JoinType::LeftAnti, winners, key, None)?, &[]).await?.files,
-    );
-    Ok(FileChanges { removed: touched, added })
+    let kept = frames::semi_or_anti_join(stored, JoinType::LeftAnti, winners, key, None)?;
+    let changes = affected.keep_only(stage, kept).await?;
+    added.extend(changes.added);
+    Ok(FileChanges { removed: changes.removed, added })
 }
 
 /// The staged rows that no `stored` row matches. They are written again only if some do.

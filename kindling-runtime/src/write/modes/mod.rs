@@ -17,7 +17,7 @@ use kindling_base::types;
 use kindling_core::write::Write;
 
 use super::{Coverage, Deletes, FileChanges, Stage, Staged, SupersededKeys, WriteContext, keys, restate};
-use crate::delta::stats;
+use crate::delta::{stats, vectors};
 
 /// What a write does to its table.
 #[derive(Default)]
@@ -83,8 +83,11 @@ async fn rows_deleted(stage: &Stage, changes: &FileChanges, context: &WriteConte
     if !context.write.is_keyed() {
         return Ok(changes.rows_lost());
     }
-    let mut before = stage.scan(&changes.removed).await?;
-    let mut after = stage.scan(&changes.added).await?;
+    let mut removed = changes.removed.clone();
+    let mut added = changes.added.clone();
+    vectors::narrow(&stage.table, removed.iter_mut(), added.iter_mut()).await?;
+    let mut before = stage.scan(&removed).await?;
+    let mut after = stage.scan(&added).await?;
     if context.write.keeps_versions() {
         before = before.filter(ident(history::CURRENT))?;
         after = after.filter(ident(history::CURRENT))?;

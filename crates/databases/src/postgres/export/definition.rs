@@ -1,6 +1,6 @@
 //! Creates an exported table, and has its columns and its key follow. No table and no column is ever dropped.
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Schema};
 use kindling_base::error::{ErrorKind, Result};
 use kindling_core::source::TableName;
 use tokio_postgres::Client;
@@ -35,8 +35,8 @@ pub(super) async fn create(client: &Client, name: &TableName, columns: &[(String
     execute(client, &format!("CREATE TABLE {name} ({})", columns.join(", "))).await.map(drop)
 }
 
-/// Takes `table` from the columns and the key of its `old` record to these. If a type or the key has changed, or a column
-/// is gone, all rows are about to be written again.
+/// Takes `table` from the columns and the key of its `old` record to these. If a type or the key has changed, all
+/// rows are about to be written again, and without their old key they cannot be matched.
 pub(super) async fn alter(
     client: &Client,
     table: &Table,
@@ -44,20 +44,19 @@ pub(super) async fn alter(
     columns: &[(String, String)],
     key: &[String],
 ) -> Result<()> {
-    let query = "SELECT attname::text FROM pg_attribute WHERE attrelid = $1 AND attnum > 0";
-    let present = client.query_typed(query, &[(&table.oid, Type::OID)]).await.map_err(explain)?;
+    let present = column_names(client, table).await?;
     let mut changes = Vec::new();
     let mut is_redefined = old.position.is_some() && old.key != key;
     for (name, ty) in columns {
-        if present.iter().all(|row| row.get::<_, &str>(0) != name) {
+        if !present.contains(name) {
             changes.push(format!("ADD COLUMN {} {ty}", quoted(name)));
         } else if old.columns.iter().any(|(known, old_type)| known == name && old_type != ty) {
-            is_redefined = true;
+            is_redefined |= key.contains(name);
+
             changes.extend(old.is_created.then(|| format!("ALTER COLUMN {} TYPE {ty} USING NULL", quoted(name))));
         }
     }
-    // A column that is no longer exported must not keep its old values.
-    is_redefined |= old.columns.iter().any(|(known, _)| columns.iter().all(|(name, _)| name != known));
+
     if is_redefined {
         execute(client, &format!("DELETE FROM {}", table.name)).await?;
     }
@@ -69,6 +68,53 @@ pub(super) async fn alter(
         execute(client, &format!("ALTER TABLE {} {change}", table.name)).await?;
     }
     Ok(())
+}
+
+/// Refuses a column of `table` in which the server would round the values of `schema` without a word.
+pub(super) async fn check_precision(client: &Client, table: &Table, schema: &Schema) -> Result<()> {
+    let query =
+        "SELECT attname::text, format_type(atttypid, atttypmod) FROM pg_attribute WHERE attrelid = $1 AND attnum > 0";
+    for row in client.query_typed(query, &[(&table.oid, Type::OID)]).await.map_err(explain)? {
+        let Some((_, field)) = schema.fields().find(row.get(0)) else { continue };
+        let ty: &str = row.get(1);
+        if rounds(field.data_type(), ty) {
+            let name = quoted(field.name());
+            let wanted = values::sql_type(field.data_type());
+            return Err(ErrorKind::Refused.error(format!(
+                "its column {name} is {ty}, which would round values; cast them in the pipe, or run `ALTER TABLE {} ALTER {name} TYPE {wanted};`",
+                table.name
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn rounds(values: &DataType, sql_type: &str) -> bool {
+    let scale = sql_type.strip_prefix("numeric(").and_then(|rest| rest.split([',', ')']).nth(1)?.parse::<i8>().ok());
+    match values {
+        DataType::Decimal128(_, own) => scale.is_some_and(|scale| scale < *own) || sql_type == "real",
+        DataType::Float32 => scale.is_some(),
+        DataType::Float64 => scale.is_some() || sql_type == "real",
+        DataType::Timestamp(..) => {
+            sql_type == "date" || (sql_type.starts_with("timestamp(") && !sql_type.contains("(6)"))
+        }
+        _ => false,
+    }
+}
+
+/// Empties the `columns` that are no longer exported, unless someone has dropped them.
+pub(super) async fn clear(client: &Client, table: &Table, columns: &[(String, String)]) -> Result<()> {
+    let present = column_names(client, table).await?;
+    for column in columns.iter().filter(|(name, _)| present.contains(name)).map(|(name, _)| quoted(name)) {
+        execute(client, &format!("UPDATE {} SET {column} = NULL WHERE {column} IS NOT NULL", table.name)).await?;
+    }
+    Ok(())
+}
+
+async fn column_names(client: &Client, table: &Table) -> Result<Vec<String>> {
+    let query = "SELECT attname::text FROM pg_attribute WHERE attrelid = $1 AND attnum > 0";
+    let rows = client.query_typed(query, &[(&table.oid, Type::OID)]).await.map_err(explain)?;
+    Ok(rows.iter().map(|row| row.get(0)).collect())
 }
 
 /// Makes `key` the primary key, unless there is one. That is quicker once the rows are in.

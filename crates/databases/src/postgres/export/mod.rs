@@ -45,7 +45,7 @@ impl PostgresTarget {
 
     /// Makes or alters the table for rows in `schema`, and returns it with its record.
     async fn prepare(&mut self, client: &Client, schema: SchemaRef, is_whole: bool) -> Result<(Table, Record)> {
-        let columns = definition::columns(&schema)?;
+        let mut columns = definition::columns(&schema)?;
         let key = &self.exported.key;
         let (table, old) = match self.found.take() {
             Some((table, Some(record))) => (table, record),
@@ -55,18 +55,26 @@ impl PostgresTarget {
                 (Table::require(client, &self.name).await?, Record { is_created: true, ..Record::default() })
             }
         };
-        if is_whole && !old.is_created {
+        if is_whole {
             let rows = count(client, &table).await?;
-            if rows != old.rows {
+            if rows > old.rows || (rows != old.rows && !old.is_created) {
                 return Err(ErrorKind::Refused.error(format!(
-                    "Kindling did not create the table, and it has {} where the export has left {}; to have them replaced, run `TRUNCATE {};`, or else name another `table`",
+                    "someone else has written to the table: it has {} where the export has left {}; to have them replaced, run `TRUNCATE {};`, or else name another `table`",
                     counted(rows as u64, "row"),
                     old.rows,
                     table.name
                 )));
             }
         }
+        let lost: Vec<_> =
+            old.columns.iter().filter(|(known, _)| columns.iter().all(|(name, _)| name != known)).cloned().collect();
         definition::alter(client, &table, &old, &columns, key).await?;
+        definition::check_precision(client, &table, &schema).await?;
+        if is_whole {
+            definition::clear(client, &table, &lost).await?;
+        }
+        // Such a column may come back with another type.
+        columns.extend(lost);
         Ok((table, Record { columns, key: key.clone(), ..old }))
     }
 
@@ -129,10 +137,11 @@ impl Target for PostgresTarget {
         let mut position = None;
         if let Some((table, Some(record))) = &mut self.found {
             let is_empty = is_empty(&client, table).await?;
-            if record.entity != self.exported.entity && !is_empty {
+            let is_same_table = record.position.as_ref().is_some_and(|at| at.table_id == self.exported.table_id);
+            if !is_same_table && record.location != self.exported.location && !is_empty {
                 return Err(ErrorKind::Refused.error(format!(
-                    "it is the export of `{}`; to have its rows replaced, run `TRUNCATE {};`, or else name another `table`",
-                    record.entity, table.name
+                    "it is the export of `{}` at {}; to have its rows replaced, run `TRUNCATE {};`, or else name another `table`",
+                    record.entity, record.location, table.name
                 )));
             }
             let was_emptied = is_empty && std::mem::take(&mut record.rows) > 0;
@@ -147,6 +156,7 @@ impl Target for PostgresTarget {
         if let Some(update) = update {
             let (table, mut record) = self.prepare(&client, update.rows.schema(), update.is_whole).await?;
             record.entity.clone_from(&self.exported.entity);
+            record.location.clone_from(&self.exported.location);
             record.position = Some(update.position.clone());
             if update.is_whole && record.key.is_empty() {
                 execute(&client, &format!("DELETE FROM {}", table.name)).await?;

@@ -13,12 +13,13 @@ use crate::postgres::connect::explain;
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Record {
     pub(super) entity: String,
+    pub(super) location: String,
     pub(super) position: Option<Position>,
     /// Whether Kindling created the table. Otherwise it was empty when the export began.
     pub(super) is_created: bool,
     /// How many rows the export has left in it.
     pub(super) rows: i64,
-    /// The name and the SQL type of each exported column.
+    /// The name and the SQL type of each column that was ever exported.
     pub(super) columns: Vec<(String, String)>,
     pub(super) key: Vec<String>,
 }

@@ -1,5 +1,6 @@
 //! Reads one batch of whole transactions into a temporary file, so that a transaction may be larger than memory.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,6 +15,7 @@ use super::large_values::LargeValues;
 use super::pgoutput::{Cell, Message};
 use super::rows::{LoggedTable, Row, RowWriter};
 use super::setup::explain_slot_error;
+use super::shape::{PARTITION_GONE, Shape};
 use crate::log::LogReader;
 use crate::postgres::connect::explain;
 use crate::postgres::quoted;
@@ -36,7 +38,7 @@ pub(super) async fn read(
     publication: &str,
     table: &LoggedTable,
     reader: &LogReader<'_>,
-    (cursor, end): (&Cursor, u64),
+    (cursor, end, shape): (&Cursor, u64, &Shape),
 ) -> Result<Batch> {
     // A dry run does not move the slot, so it could not get past its first batch.
     let limit = if reader.is_dry { i32::MAX } else { reader.max_rows.try_into().unwrap_or(i32::MAX) };
@@ -47,7 +49,7 @@ pub(super) async fn read(
         [(&cursor.slot, Type::NAME), (&up_to, Type::PG_LSN), (&limit, Type::INT4), (&publication, Type::TEXT)];
     let mut messages = Box::pin(client.query_typed_raw(query, parameters).await.map_err(explain_slot_error)?);
 
-    let mut changes = ChangeReader::new(table, cursor);
+    let mut changes = ChangeReader::new(table, cursor, shape, reader.is_mirror);
     let mut large_values = LargeValues::new(url, table, reader);
     let mut writer = RowWriter::new(table)?;
     let mut count = 0_i64;
@@ -75,6 +77,12 @@ pub(super) async fn read(
 struct ChangeReader<'a> {
     table: &'a LoggedTable,
     cursor: &'a Cursor,
+    shape: &'a Shape,
+    /// Whether the last message described the table. That of the partition which has changed comes next.
+    follows_relation: bool,
+    /// The rows that the transaction has written, by their keys, as hashes. It is kept only for a mirror whose key the
+    /// server lets two rows share for a moment, as in `SET n = n + 1`.
+    written: Option<HashMap<u64, u64>>,
     /// For each of the table's columns, where the log has it at present.
     positions: Vec<Option<usize>>,
     /// The open transaction and the position of its commit, unless its rows were read before.
@@ -86,8 +94,11 @@ struct ChangeReader<'a> {
 }
 
 impl<'a> ChangeReader<'a> {
-    fn new(table: &'a LoggedTable, cursor: &'a Cursor) -> Self {
+    fn new(table: &'a LoggedTable, cursor: &'a Cursor, shape: &'a Shape, is_mirror: bool) -> Self {
         Self {
+            shape,
+            follows_relation: false,
+            written: (is_mirror && !table.has_unique_key()).then(HashMap::new),
             table,
             cursor,
             positions: Vec::new(),
@@ -101,14 +112,21 @@ impl<'a> ChangeReader<'a> {
 
     fn rows_of(&mut self, message: Message) -> Vec<Row> {
         let own = self.table.table.oid;
+        let is_own_relation = matches!(message, Message::Relation { oid, .. } if oid == own);
+        let follows_relation = self.follows_relation;
+        self.follows_relation = is_own_relation || (follows_relation && matches!(message, Message::Other));
         match (message, self.transaction) {
             (Message::Begin { commit, xid }, _) => {
                 self.transaction = (!self.cursor.has(xid, commit)).then_some((xid, commit));
+                self.written.iter_mut().for_each(|written| *written = HashMap::new());
             }
             (Message::Commit { end }, _) => self.position = self.position.max(end),
             (Message::Relation { oid, columns }, _) if oid == own => {
                 let position = |name| columns.iter().position(|column| column == name);
                 self.positions = self.table.columns.iter().map(position).collect();
+            }
+            (Message::Relation { oid, .. }, Some(_)) if follows_relation && self.shape.lacks_partition(oid) => {
+                self.unlogged = Some(PARTITION_GONE.into());
             }
             (Message::Truncate { oids }, Some(_)) if oids.contains(&own) => {
                 self.unlogged = Some("the table was truncated".into());
@@ -128,7 +146,8 @@ impl<'a> ChangeReader<'a> {
         (xid, commit): (u32, u64),
     ) -> Vec<Row> {
         let mut columns = self.table.columns.iter().zip(&self.positions);
-        let was_read = |name: &String| self.cursor.shape.columns.contains_key(name);
+        let was_read =
+            |name: &String| commit >= self.cursor.columns_since && self.cursor.shape.columns.contains_key(name);
         if let Some((name, _)) = columns.find(|(name, at)| at.is_none() && was_read(name)) {
             self.unlogged = Some(format!("the column `{name}` had another name for a time"));
         }
@@ -142,7 +161,19 @@ impl<'a> ChangeReader<'a> {
                 *new = old.clone();
             }
         }
-        let deleted = old.filter(|old| new.as_ref().is_none_or(|new| !self.table.have_same_key(old, new)));
+        let mut deleted = old.filter(|old| new.as_ref().is_none_or(|new| !self.table.have_same_key(old, new)));
+        if let Some(written) = &mut self.written {
+            // A key that another row has taken over is not deleted.
+            deleted.take_if(|old| {
+                let (key, row) = self.table.hashes(old);
+                let is_taken = written.get(&key).is_some_and(|other| *other != row);
+                if !is_taken {
+                    written.remove(&key);
+                }
+                is_taken
+            });
+            written.extend(new.as_ref().map(|new| self.table.hashes(new)));
+        }
         self.repeats_keys |= self.last_lsn != self.cursor.last_lsn;
         let rows = deleted.map(|cells| (cells, true)).into_iter().chain(new.map(|cells| (cells, false)));
         // The position of a change itself would not do: an insert can be logged before the delete that it waited for.

@@ -11,6 +11,8 @@ use crate::postgres::connect::explain;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Cursor {
     pub(super) slot: String,
+    /// The reader that the slot is for.
+    pub(super) owner: String,
     /// Every transaction whose commit record starts before this has been read.
     pub(super) position: u64,
     /// The `_lsn` of the last row.
@@ -18,6 +20,8 @@ pub(super) struct Cursor {
     /// The transactions that the snapshot had, while some of them may lie after `position`.
     pub(super) in_snapshot: Option<InSnapshot>,
     pub(super) shape: Shape,
+    /// A position from which the log has all the columns of `shape`.
+    pub(super) columns_since: u64,
     pub(super) at: DateTime<Utc>,
 }
 

@@ -79,7 +79,12 @@ impl<'a> LargeValues<'a> {
     async fn fetch(&mut self) -> Result<()> {
         let client = match self.client.take() {
             Some(client) => client,
-            None => Connector::new(self.url)?.connect().await?,
+            None => {
+                let client = Connector::new(self.url)?.connect().await?;
+                // A row that a policy hides would be taken for one that is gone.
+                client.batch_execute("SET row_security = off").await.map_err(explain)?;
+                client
+            }
         };
         // A transaction is in the log a moment before queries see it.
         loop {

@@ -79,12 +79,23 @@ impl PostgresLog {
         self.source.fetch_options.database.slot.clone().unwrap_or_else(|| slot::default_name(owner))
     }
 
+    /// Whether the slot of `cursor` is that of `owner`. A copy of a warehouse must not move the original's.
+    fn owns(&self, owner: &str, cursor: &Cursor) -> bool {
+        cursor.owner == owner || self.source.fetch_options.database.slot.is_some()
+    }
+
     fn publication<'a>(&'a self, slot: &'a str) -> &'a str {
         self.source.fetch_options.database.publication.as_deref().unwrap_or(slot)
     }
 
     /// The table as it is now, if its log has all that `entity` reads.
-    async fn describe(&self, client: &Client, entity: &Entity, warnings: &Warnings) -> Result<LoggedTable> {
+    async fn describe(
+        &self,
+        client: &Client,
+        entity: &Entity,
+        output_key: &[String],
+        warnings: &Warnings,
+    ) -> Result<LoggedTable> {
         let Origin::Table(name) = self.source.fetch_options.database.origin() else {
             return Err(ErrorKind::Usage.error("a query has no log; give a `table`"));
         };
@@ -101,12 +112,24 @@ impl PostgresLog {
             }
         }
         let selection = Selection::of(entity, &relation, warnings)?;
-        LoggedTable::new(table, &relation, selection, &entity.merge_columns, identity)
+        let has_no_key = entity.merge_columns.is_empty() && identity.key.is_empty();
+        let takes_output_key = has_no_key && output_key.iter().all(|field| selection.find(field).is_some());
+        let key = if takes_output_key { output_key } else { &entity.merge_columns };
+        LoggedTable::new(table, &relation, selection, key, identity)
     }
 
     /// Makes the slot and the publication, and returns a position before which every snapshot from now on has all.
     async fn prepare(&self, client: &Client, name: &str, table: &Table) -> Result<u64> {
-        let is_published = setup::check_publication(client, self.publication(name), table).await?;
+        let is_published = match setup::check_publication(client, self.publication(name), table).await {
+            // The default one is Kindling's own, and no longer has a table that was made again.
+            Err(error)
+                if error.kind() == ErrorKind::Refused && self.source.fetch_options.database.publication.is_none() =>
+            {
+                client.batch_execute(&format!("DROP PUBLICATION {}", quoted(name))).await.map_err(|_| error)?;
+                false
+            }
+            checked => checked?,
+        };
         let slot = slot::when_free(client, name).await?;
         if !is_published {
             setup::create_publication(client, self.publication(name), table).await?;
@@ -124,6 +147,12 @@ impl PostgresLog {
     }
 
     async fn read_with(&self, client: &Client, reader: &LogReader<'_>, old: &Cursor) -> Result<LogRead> {
+        if !self.owns(&reader.owner, old) {
+            return Ok(LogRead::Lost(format!(
+                "the output was moved or copied, and the slot `{0}` may be the original's (if it was moved, set `slot = \"{0}\"`)",
+                old.slot
+            )));
+        }
         let last_look = *self.last_look.locked();
         let end = match last_look.filter(|look| look.as_of == reader.as_of) {
             Some(look) => look.end,
@@ -138,7 +167,7 @@ impl PostgresLog {
         if let Some(loss) = self.seek(client, old, reader.is_dry).await? {
             return Ok(LogRead::Lost(loss));
         }
-        let table = self.describe(client, reader.entity, reader.warnings).await?;
+        let table = self.describe(client, reader.entity, reader.output_key, reader.warnings).await?;
         let publication = self.publication(&old.slot);
         let shape = Shape::of(client, &table.table, publication, &table.column_names()).await?;
         if let Some(gap) = shape.gap_since(&old.shape) {
@@ -149,7 +178,7 @@ impl PostgresLog {
         if let Some(name) = shape.column_lost_since(&old.shape).filter(|_| reader.entity.columns.is_empty()) {
             unlogged = Some(format!("the column `{name}` was dropped"));
         }
-        let batch = batch::read(client, &self.source.path, publication, &table, reader, (old, end)).await?;
+        let batch = batch::read(client, &self.source.path, publication, &table, reader, (old, end, &shape)).await?;
         let has_news = batch.has_rows || batch.more || unlogged.is_some() || batch.unlogged.is_some();
         let is_idle = !has_news && !is_due && shape == old.shape;
         look.empty_after = is_idle.then_some(old.position);
@@ -159,6 +188,12 @@ impl PostgresLog {
         }
         let cursor = Cursor {
             slot: old.slot.clone(),
+            owner: reader.owner.clone(),
+            columns_since: if shape.columns.keys().eq(old.shape.columns.keys()) {
+                old.columns_since
+            } else {
+                slot::inserted(client).await?
+            },
             position: batch.position,
             last_lsn: batch.last_lsn,
             in_snapshot: old.in_snapshot.clone().filter(|seen| seen.before > batch.position),
@@ -202,7 +237,7 @@ impl Log for PostgresLog {
     async fn check(&self, entity: &Entity) -> Result<()> {
         let client = self.client().await?;
         setup::check_server(&client).await?;
-        self.describe(&client, entity, &Warnings::default()).await?;
+        self.describe(&client, entity, &[], &Warnings::default()).await?;
         self.keep(client);
         Ok(())
     }
@@ -210,15 +245,8 @@ impl Log for PostgresLog {
     async fn begin(&self, reader: &LogReader<'_>) -> Result<(Arc<dyn Snapshot>, String)> {
         let client = self.client().await?;
         setup::check_server(&client).await?;
-        let table = self.describe(&client, reader.entity, reader.warnings).await?;
-        let last = reader.last_cursor.and_then(|cursor| Cursor::parse(cursor).ok());
-        // The warehouse may have moved, and with it the default name. A copy of it must not take the slot, though.
-        let mut slot = self.slot_of(&reader.owner);
-        if let Some(last) = last.filter(|_| self.source.fetch_options.database.slot.is_none())
-            && slot::state(&client, &last.slot).await?.is_some_and(|state| state.confirmed <= last.position)
-        {
-            slot = last.slot;
-        }
+        let table = self.describe(&client, reader.entity, reader.output_key, reader.warnings).await?;
+        let slot = self.slot_of(&reader.owner);
         let position = match reader.is_dry {
             true => slot::flushed(&client).await?,
             false => telling_of_delay(self.prepare(&client, &slot, &table.table)).await?,
@@ -229,7 +257,17 @@ impl Log for PostgresLog {
         let shape = Shape::of(&client, &table.table, self.publication(&slot), &table.column_names()).await?;
         let visibility = Visibility::of(&snapshot.holder).await?;
         let in_snapshot = Some(InSnapshot { visibility, before: slot::inserted(&client).await? });
-        let cursor = Cursor { slot, position, last_lsn: position, in_snapshot, shape, at: Utc::now() };
+        let owner = reader.owner.clone();
+        let cursor = Cursor {
+            slot,
+            owner,
+            columns_since: position,
+            position,
+            last_lsn: position,
+            in_snapshot,
+            shape,
+            at: Utc::now(),
+        };
         self.keep(client);
         Ok((Arc::new(snapshot), cursor.encode()?))
     }
@@ -250,7 +288,11 @@ impl Log for PostgresLog {
     }
 
     async fn slot(&self, owner: &str, cursor: Option<&str>) -> Result<Option<Slot>> {
-        let name = cursor.map(Cursor::parse).transpose()?.map_or_else(|| self.slot_of(owner), |cursor| cursor.slot);
+        let name = cursor
+            .map(Cursor::parse)
+            .transpose()?
+            .filter(|cursor| self.owns(owner, cursor))
+            .map_or_else(|| self.slot_of(owner), |cursor| cursor.slot);
         let state = slot::state(&self.client().await?, &name).await?;
         Ok(state.map(|state| Slot { name, bytes: state.bytes }))
     }

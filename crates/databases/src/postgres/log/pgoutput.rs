@@ -31,7 +31,7 @@ pub(super) enum Message {
     Other,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Hash)]
 pub(super) enum Cell {
     Null,
     /// A large value that the change has not touched, and that the log leaves out.

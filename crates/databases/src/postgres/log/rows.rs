@@ -1,5 +1,6 @@
 //! Makes rows in an entity's columns from the changes in the log.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use datafusion::arrow::array::BinaryBuilder;
@@ -42,12 +43,10 @@ impl LoggedTable {
     pub(super) fn new(
         table: Table,
         relation: &Relation,
-        mut selection: Selection,
+        selection: Selection,
         declared_key: &[String],
         identity: Identity,
     ) -> Result<Self> {
-        // A fault fails the pipe at its gate, where a later change to the row may have replaced it.
-        selection.faults.unreadable = true;
         let is_own = |name: &String| name != DELETED && name != LSN;
         let all: Vec<_> = relation.columns.iter().map(|column| column.name.clone()).filter(is_own).collect();
         let column_of = |field: &String| match selection.find(field) {
@@ -84,6 +83,17 @@ impl LoggedTable {
             found.map_or(name, |(field, _)| field.name()).clone()
         };
         self.key.iter().map(|&at| field_of(&self.columns[at])).collect()
+    }
+
+    /// Whether the server keeps two rows from having one key even within a transaction.
+    pub(super) fn has_unique_key(&self) -> bool {
+        !self.identity.is_empty() && self.identity.iter().all(|at| self.key.contains(at))
+    }
+
+    /// A hash of the key of `cells`, and one of them all.
+    pub(super) fn hashes(&self, cells: &[Cell]) -> (u64, u64) {
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        (hasher.hash_one(self.key.iter().map(|&at| &cells[at]).collect::<Vec<_>>()), hasher.hash_one(cells))
     }
 
     pub(super) fn have_same_key(&self, one: &[Cell], other: &[Cell]) -> bool {

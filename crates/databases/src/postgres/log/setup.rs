@@ -82,7 +82,7 @@ pub(super) async fn check_table(client: &Client, table: &Table) -> Result<Identi
     }
     if let Some((part, _)) = partition_keys.iter().find(|(_, key)| key.is_empty() || *key != identity.key) {
         return refuse(format!(
-            "the log cannot tell which row of {part} has changed; give {name} a primary key, or run `ALTER TABLE {part} REPLICA IDENTITY FULL;`"
+            "the log cannot tell which row of {part} has changed; give {name} a primary key that is not deferrable, or run `ALTER TABLE {part} REPLICA IDENTITY FULL;`"
         ));
     }
     Ok(Identity { is_full: partition_keys.is_empty(), ..identity })

@@ -68,6 +68,7 @@ fn render(about: &Description) -> String {
         ("key", list(&about.merge_columns)),
         ("newest by", about.sequence_by.clone()),
         ("partitions", list(&about.partition_columns)),
+        ("exported to", list(&about.exports)),
         ("tags", list(&about.tags.iter().map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>())),
         ("columns", Some(checked)),
         ("version", about.version.map(|version| format!("{version}{rows}"))),
