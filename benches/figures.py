@@ -7,25 +7,31 @@ import sys
 from pathlib import Path
 
 import duckdb
-from deltalake import DeltaTable
+from deltalake import DeltaTable, QueryBuilder
 
-
-def total(table: Path, aggregates: str) -> str:
-    [row] = duckdb.execute(f"select {aggregates} from read_parquet({DeltaTable(table).file_uris()})").fetchall()
-    return " ".join(map(str, row))
+PLACES = {
+    "bronze": ["bronze/lines"],
+    "silver": ["silver/lines"],
+    "quarantine": ["quarantine/silver_lines/bronze_lines", "silver/lines_quarantine"],
+    "gold": ["gold/revenue"],
+}
+FIGURES = {
+    "bronze": "count(*)",
+    "silver": "count(*), bit_xor(hash(l_orderkey, l_linenumber, l_comment, l_shipdate, o_custkey, revenue))",
+    "quarantine": "count(*)",
+    "gold": "count(*), sum(revenue)",
+}
 
 
 def main(warehouse: Path) -> None:
-    duckdb.sql("set enable_progress_bar = false")
-    places = ["quarantine/silver_lines/bronze_lines", "silver/lines_quarantine"]
-    [quarantine] = [warehouse / place for place in places if (warehouse / place).exists()]
-    checksum = "bit_xor(hash(l_orderkey, l_linenumber, l_comment, l_shipdate, o_custkey, revenue))"
-    print(
-        f"bronze {total(warehouse / 'bronze/lines', 'count(*)')},",
-        f"silver {total(warehouse / 'silver/lines', f'count(*), {checksum}')},",
-        f"quarantined {total(quarantine, 'count(*)')},",
-        f"gold {total(warehouse / 'gold/revenue', 'count(*), sum(revenue)')}",
-    )
+    native = warehouse / "tables.duckdb"
+    db = duckdb.connect(native, read_only=True) if native.exists() else duckdb.connect()
+    db.sql("set enable_progress_bar = false")
+    for name, figures in FIGURES.items():
+        for folder in (warehouse / place for place in PLACES[name] if (warehouse / place).exists()):
+            # A query applies deletion vectors.
+            db.register(name, QueryBuilder().register("t", DeltaTable(folder)).execute("select * from t"))
+        print(name, *db.sql(f"select {figures} from {name}").fetchall()[0], end="; ")
 
 
 if __name__ == "__main__":

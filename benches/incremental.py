@@ -3,6 +3,7 @@
 usage: incremental.py DIR [RUNS]      (needs: pip install -r benches/requirements.txt)
 """
 
+import json
 import random
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from measure import Cost, build, median, timed
+from measure import Cost, build, median, spread, timed
 
 HEADER = "id,account,amount,note\n"
 MAKE_ROWS = """
@@ -39,8 +40,10 @@ def nothing_new(program: Path, folder: Path, runs: int) -> Cost:
     return median(timed([program], folder) for _ in range(runs))
 
 
-def merges(program: Path, folder: Path, rows: int, runs: int) -> tuple[Cost, Cost]:
+def merges(program: Path, folder: Path, rows: int, vectors: str, runs: int) -> tuple[list[Cost], list[Cost]]:
     """The cost of merging 100 keys that lie together, and 100 from all over the table."""
+    table = {"properties": {"delta.enableDeletionVectors": vectors}}
+    (folder / "settings.yaml").write_text(json.dumps({"kindling": {"entities": {"silver.events": table}}}))
     # In a process of its own, since a child starts with the memory of its parent.
     subprocess.run([sys.executable, "-c", MAKE_ROWS, str(rows), folder / "landing/all.csv"], check=True)
     timed([program], folder)
@@ -52,16 +55,21 @@ def merges(program: Path, folder: Path, rows: int, runs: int) -> tuple[Cost, Cos
     for run in range(runs):
         deliver(folder, f"scattered-{run}", chance.sample(range(rows), 100))
         scattered.append(timed([program], folder))
-    return median(together), median(scattered)
+    return together, scattered
 
 
 def main(folder: Path, runs: int) -> None:
     program = build("bench", "keyed")
     print(f"10,000 files read, nothing new     {nothing_new(program, fresh(folder / 'files'), runs)}")
-    small, large = (merges(program, fresh(folder / "keyed"), rows, runs) for rows in (5_000_000, 50_000_000))
-    for name, few, many in zip(("together", "scattered"), small, large, strict=True):
-        ratios = f"{many.seconds / few.seconds:.2f}x the time, {many.megabytes / few.megabytes:.2f}x the memory"
-        print(f"100 keys {name:9}  5M rows {few}   50M rows {many}   {ratios}")
+    for vectors in "false", "true":
+        small, large = (
+            merges(program, fresh(folder / "keyed"), rows, vectors, runs) for rows in (5_000_000, 50_000_000)
+        )
+        for name, few, many in zip(("together", "scattered"), small, large, strict=True):
+            costs = f"5M rows {median(few)} {spread(few)}   50M rows {median(many)} {spread(many)}"
+            print(
+                f"100 keys {name:9}, vectors {vectors:5}  {costs}   {median(many).seconds / median(few).seconds:.2f}x the time"
+            )
 
 
 if __name__ == "__main__":

@@ -51,6 +51,10 @@ def median(costs: Iterable[Cost]) -> Cost:
     return Cost(statistics.median(c.seconds for c in costs), statistics.median(c.megabytes for c in costs))
 
 
+def spread(costs: Sequence[Cost]) -> str:
+    return f"({min(cost.seconds for cost in costs):.2f} to {max(cost.seconds for cost in costs):.2f} s)"
+
+
 def megabytes(folder: Path) -> float:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 

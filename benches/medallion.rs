@@ -35,7 +35,7 @@ struct BronzeLines;
 #[entity(id = "silver.lines", merge_columns = [l_orderkey, l_linenumber])]
 struct SilverLines;
 
-#[entity(id = "gold.revenue")]
+#[entity(id = "gold.revenue", merge_columns = [l_shipdate, l_shipmode])]
 struct GoldRevenue;
 
 #[pipe(output = BronzeLines, incremental)]
@@ -53,7 +53,7 @@ fn clean_lines(bronze_lines: DataFrame, raw_orders: DataFrame) -> Result<DataFra
     )
 }
 
-#[pipe(output = GoldRevenue)]
+#[pipe(output = GoldRevenue, incremental = all)]
 fn revenue(silver_lines: DataFrame) -> Result<DataFrame> {
     query!(
         "select l_shipdate, l_shipmode, count(*) as lines, cast(sum(revenue) as decimal(28, 4)) as revenue

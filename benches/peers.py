@@ -1,6 +1,6 @@
 """The medallion benchmark written by hand for the tools that a user would pick instead.
 
-usage: peers.py {polars|duckdb|spark|spark-eager} {load|next} DATA WAREHOUSE
+usage: peers.py {polars|duckdb|duckdb-native|spark|spark-eager} {load|next} DATA WAREHOUSE
 (needs: pip install polars duckdb deltalake pyarrow pyspark; Spark needs Java 17)
 
 Spark writes plain Parquet, since its Delta jars are not on PyPI. That favours Spark, and it has no `next`.
@@ -134,6 +134,31 @@ def run_duckdb(step: str, data: str, out: str) -> None:
     write_deltalake(f"{out}/gold/revenue", rows(GOLD), mode="overwrite")
 
 
+def run_duckdb_native(step: str, data: str, out: str) -> None:
+    """DuckDB with its tables in its own file, and no Delta."""
+    import duckdb
+
+    os.makedirs(out, exist_ok=True)
+    with duckdb.connect(f"{out}/tables.duckdb") as db:
+        db.sql("create or replace macro regexp_like(text, pattern) as regexp_matches(text, pattern)")
+        db.sql(f"create temp view orders as from '{data}/orders.parquet'")
+        csv = f"from read_csv('{data}/{'landing' if step == 'load' else 'next'}/*.csv', header = true, columns = {COLUMNS})"
+        bad = f"select *, {FAILED} as _failed_rules from lines where not ({PASSES})"
+        lineage = (
+            f"{{pipe: 'clean_lines', package: 'bench', version: '1', timestamp: timestamptz '{NOW}', run_id: '{RUN}'}}"
+        )
+        silver = f"select *, {lineage} as _silver_lineage from ({SILVER})"
+        if step == "load":
+            db.sql(f"create table bronze as {csv}; create temp view lines as from bronze")
+            db.sql(f"create table quarantine as {bad}; create table silver as {silver}")
+        else:
+            db.sql(f"create temp table lines as {csv}; insert into bronze from lines; insert into quarantine {bad}")
+            db.sql(
+                f"merge into silver t using ({silver}) s on {SAME_KEY} when matched then update when not matched then insert"
+            )
+        db.sql(f"create or replace table gold as {GOLD}")
+
+
 def run_spark(step: str, data: str, out: str, eager: bool = False) -> None:
     from pyspark.sql import SparkSession
 
@@ -160,6 +185,7 @@ def run_spark(step: str, data: str, out: str, eager: bool = False) -> None:
 PEERS: dict[str, Callable[[str, str, str], None]] = {
     "polars": run_polars,
     "duckdb": run_duckdb,
+    "duckdb-native": run_duckdb_native,
     "spark": run_spark,
     "spark-eager": lambda step, data, out: run_spark(step, data, out, eager=True),
 }

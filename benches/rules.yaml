@@ -10,3 +10,7 @@ kindling:
         - { type: validate.matches, column: l_returnflag, pattern: "^[ANR]$", on: bronze_lines, on_fail: quarantine }
         - { type: validate.length, column: l_comment, min: 1, max: 44, on: bronze_lines, on_fail: quarantine }
         - { type: validate.expect, sql: l_receiptdate >= l_shipdate, on: bronze_lines, on_fail: quarantine }
+  profiles:
+    vectors:
+      entities:
+        silver.lines: { properties: { delta.enableDeletionVectors: "true" } }

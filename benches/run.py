@@ -10,9 +10,11 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-from measure import CHECKOUT, Cost, build, median, megabytes, python, timed
+from measure import CHECKOUT, Cost, build, median, megabytes, python, spread, timed
 
-PEERS = ["polars", "duckdb"]
+PEERS = ["polars", "duckdb", "duckdb-native"]
+# Kindling without deletion vectors, and with them.
+OWN = ["kindling", "vectors"]
 RULES = ["--settings", str(CHECKOUT / "benches/rules.yaml")]
 
 
@@ -31,7 +33,10 @@ def run(tool: str, step: str, data: Path, program: Path, *flags: str) -> Cost:
     if tool in PEERS:
         return timed(python("peers.py", tool, step, data, warehouse), data)
     source = ["--source", "raw.lines=next/*.csv"] if step == "next" else []
-    return timed([program, *source, *(RULES if tool == "kindling" else []), *flags], data)
+    return timed(
+        [program, *source, *(RULES if tool in OWN else []), *["--profile", "vectors"] * (tool == "vectors"), *flags],
+        data,
+    )
 
 
 def figures(data: Path) -> str:
@@ -46,7 +51,7 @@ def compare(data: Path, program: Path, runs: int) -> None:
     answers: dict[str, dict[str, str]] = defaultdict(dict)
     for turn in range(runs):
         costs["no rules", "load"].append(run("no rules", "load", data, program))
-        for tool in ["kindling", *PEERS]:
+        for tool in [*OWN, *PEERS]:
             for step in ["load", "next"]:
                 costs[tool, step].append(run(tool, step, data, program))
                 if turn == 0:
@@ -58,11 +63,14 @@ def compare(data: Path, program: Path, runs: int) -> None:
         print(f"after {step}, all agree: {answer['kindling']}")
 
     cost = {key: median(values) for key, values in costs.items()}
-    for tool in ["kindling", *PEERS]:
-        print(f"{tool:9} load {cost[tool, 'load']}   next {cost[tool, 'next']}   {written[tool]:.0f} MB written")
+    for tool in [*OWN, *PEERS]:
+        print(
+            f"{tool:13} load {cost[tool, 'load']} {spread(costs[tool, 'load'])}   next {cost[tool, 'next']} {spread(costs[tool, 'next'])}   {written[tool]:.0f} MB written"
+        )
     for step in ["load", "next"]:
         fastest = min(cost[peer, step].seconds for peer in PEERS)
-        print(f"{step}: {fastest / cost['kindling', step].seconds:.2f}x as fast as the faster peer")
+        for tool in OWN:
+            print(f"{step}, {tool}: {fastest / cost[tool, step].seconds:.2f}x as fast as the fastest peer")
     load = cost["kindling", "load"]
     print(f"rules and quarantine: {load.seconds / cost['no rules', 'load'].seconds - 1:+.1%} time")
     print(f"memory: {load.megabytes / cost['polars', 'load'].megabytes:.2f} of Polars's")

@@ -73,6 +73,7 @@ class Generator:
             is_keyed=True,
             has_sequence=has_sequence and chance.random() < 0.3,
             has_delete_when=chance.random() < 0.2,
+            has_vectors=chance.random() < 0.4,
         )
 
     def rules(self, mode: str) -> tuple[Rule, ...]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, QueryBuilder, write_deltalake
 
 from .model import FACT_COLUMNS, SHOP_COLUMNS, Row, Step
 
@@ -71,7 +71,9 @@ class Lake:
 
     def rows(self, warehouse: str, table: str) -> list[str]:
         """The current rows, without the columns that start with `_`."""
-        rows = DeltaTable(self.root / warehouse / "out" / table).to_pyarrow_table().to_pylist()
+        # Unlike `to_pyarrow_table`, a query applies deletion vectors.
+        query = QueryBuilder().register("t", DeltaTable(self.root / warehouse / "out" / table))
+        rows = pyarrow.table(query.execute("select * from t").read_all()).to_pylist()
         return sorted(visible(row) for row in rows if row.get("_is_current", True))
 
     def open_rows(self, warehouse: str, table: str) -> list[str]:

@@ -35,6 +35,7 @@ class Pipe:
     has_sequence: bool = False
     has_delete_when: bool = False
     has_lineage: bool = False
+    has_vectors: bool = False
     rules: tuple[Rule, ...] = ()
 
 
@@ -84,6 +85,8 @@ def entity_settings(pipe: Pipe) -> dict[str, Any]:
     settings: dict[str, Any] = {"view": True} if pipe.mode == "view" else {}
     if pipe.is_keyed:
         settings["merge_columns"] = ["id"]
+    if pipe.has_vectors:
+        settings["properties"] = {"delta.enableDeletionVectors": "true"}
     if pipe.has_sequence:
         settings["sequence_by"] = "version"
     if pipe.write == "replace_partitions":

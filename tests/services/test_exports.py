@@ -154,6 +154,10 @@ def messages(kafka):
     return found
 
 
+def compacted(kafka):
+    return {key["id"]: row and row["x"] for key, row in messages(kafka)}
+
+
 def test_kafka_gets_changes_by_key_with_tombstones(project, mock_cluster):
     mock_cluster.create("rows")
 
@@ -168,12 +172,15 @@ def test_kafka_gets_changes_by_key_with_tombstones(project, mock_cluster):
     project.ask("maintain", "--retain", "0s")
     mock_cluster.steer("broker_set_up", 1)
     assert run("id,x | 1,a | 2,B") == 0
-    assert messages(mock_cluster)[3:] == [({"id": 3}, None), ({"id": 2}, {"id": 2, "x": "B"})]
+    assert compacted(mock_cluster) == {1: "a", 2: "B", 3: None}
+    sent = len(messages(mock_cluster))
+    assert run("id,x | 1,A | 2,B") == 0
+    assert messages(mock_cluster)[sent:] == [({"id": 1}, {"id": 1, "x": "A"})]
     assert run("id,x | 2,5") == 0
-    assert messages(mock_cluster)[5:] == [({"id": 1}, None), ({"id": 2}, {"id": 2, "x": 5})]
+    assert compacted(mock_cluster) == {1: None, 2: 5, 3: None}
     # The topic may have got the new key, which the next version has lost again.
     mock_cluster.steer("broker_set_down", 1)
     assert run("id,x | 2,5 | 7,7", **{"message.timeout.ms": 300}) == 1
     mock_cluster.steer("broker_set_up", 1)
     assert run("id,x | 2,5") == 0
-    assert ({"id": 7}, None) in messages(mock_cluster)[7:]
+    assert compacted(mock_cluster) == {1: None, 2: 5, 3: None, 7: None}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::ArrayRef;
 use kindling_base::error::Result;
 use kindling_base::exec::feed::Lazy;
+use kindling_base::exec::profile::Profile;
 use kindling_base::exec::sizes::COMPRESSION_RATIO;
 use kindling_core::source::Format;
 
@@ -34,6 +35,11 @@ pub(crate) trait FileFormat: Sync {
 
     /// Estimates the rows in each byte of [`Self::uncompressed_size`], without reading all of `file`.
     fn rows_per_byte(&self, scan: &Scan, file: &SourceFile) -> Option<f64>;
+
+    /// The rows of `file` and the ranges of the scan's columns, if it states them.
+    fn profile(&self, _scan: &Scan, _file: &SourceFile) -> Option<Profile> {
+        None
+    }
 
     /// Whether `file` is compressed, as far as the format and the file's name tell.
     fn is_compressed(&self, file: &SourceFile) -> bool;

@@ -26,6 +26,7 @@ use kindling_core::write::Write;
 use self::registry::{Registry, UserFunctions};
 use self::settings::Draft;
 use self::settings::monitoring::Monitoring;
+use crate::delta::scan::FileList;
 use crate::engine::meter::Meters;
 use crate::engine::session::{Engine, Extension};
 use crate::intercept::builtins::BuiltinInterceptor;
@@ -188,7 +189,11 @@ impl Project {
     /// What makes sessions over `store`, with the pipeline's functions and its memory limit.
     pub(crate) fn engine(&self, store: &Store) -> Result<Engine> {
         let functions = [&self.code.scalars[..], &self.setup.functions].concat();
-        let gates = Extension { planner: Arc::new(GatePlanner), optimizer_rule: Arc::new(PushThroughGates) };
+        let gates = Extension {
+            planner: Arc::new(GatePlanner),
+            optimizer_rule: Arc::new(PushThroughGates),
+            profile: |table| table.downcast_ref::<FileList>()?.profile(),
+        };
         Engine::new(store, self.setup.memory_limit, gates, functions)
     }
 

@@ -28,6 +28,7 @@ use futures::{StreamExt, TryStreamExt};
 use kindling_base::delegate_async;
 use kindling_base::error::Result;
 use kindling_base::exec::frames;
+use kindling_base::exec::profile::{self, Profile};
 use kindling_base::exec::sizes::{self, COMPRESSION_RATIO};
 use kindling_base::{storage, types};
 
@@ -80,6 +81,17 @@ pub(crate) struct FileList {
 }
 
 impl FileList {
+    /// What the log says of the files, if it gives their rows.
+    pub(crate) fn profile(&self) -> Option<Profile> {
+        let stats = Stats::new(&self.layout, &self.files);
+        let range =
+            |field: &FieldRef| profile::range(&stats.bounds(field.name(), false)?, &stats.bounds(field.name(), true)?);
+        Some(Profile {
+            rows: stats::rows(&self.files)?,
+            ranges: self.layout.schema.fields().iter().map(range).collect(),
+        })
+    }
+
     /// The files that may hold a row which passes `filters`.
     fn prune(&self, session: &dyn Session, filters: &[Expr]) -> EngineResult<Vec<Add>> {
         let Some(filter) = conjunction(filters.iter().cloned()) else {

@@ -2,6 +2,7 @@
 
 pub(crate) mod captured;
 pub(crate) mod function;
+mod joins;
 mod memory;
 pub(crate) mod meter;
 pub(crate) mod session;

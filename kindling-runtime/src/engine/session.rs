@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
-use datafusion::catalog::Session;
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result as EngineResult;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
@@ -20,9 +20,11 @@ use datafusion::prelude::{Expr, SessionConfig, SessionContext};
 use futures::future::BoxFuture;
 use kindling_base::delegate_async;
 use kindling_base::error::Result;
+use kindling_base::exec::profile::Profile;
 use kindling_base::exec::remote::{self, Remote};
 use kindling_base::storage::{self, Store};
 
+use super::joins;
 use super::memory::Pool;
 use super::meter::Meter;
 use super::sql_place::PlannedQueries;
@@ -36,11 +38,13 @@ pub(crate) struct Engine {
     functions: Vec<ScalarUDF>,
 }
 
-/// A kind of plan node that DataFusion does not know.
+/// The kinds of plan node and of table that DataFusion does not know.
 #[derive(Clone)]
 pub(crate) struct Extension {
     pub(crate) planner: Arc<dyn ExtensionPlanner + Send + Sync>,
     pub(crate) optimizer_rule: Arc<dyn OptimizerRule + Send + Sync>,
+    /// Gives the profile of a kind of table that this folder does not know.
+    pub(crate) profile: fn(&dyn TableProvider) -> Option<Profile>,
 }
 
 /// How a session differs from the plainest.
@@ -116,7 +120,7 @@ impl Engine {
             .with_runtime_env(self.runtime.clone())
             .with_default_features();
         let state = kindling_sql::install(builder)
-            .with_query_planner(Arc::new(Planner(self.extension.planner.clone(), meter)))
+            .with_query_planner(Arc::new(Planner(self.extension.clone(), meter)))
             .with_optimizer_rule(self.extension.optimizer_rule.clone())
             .with_analyzer_rule(Arc::new(FreezeTime(now)))
             .build();
@@ -126,7 +130,7 @@ impl Engine {
     }
 }
 
-struct Planner(Arc<dyn ExtensionPlanner + Send + Sync>, Option<Meter>);
+struct Planner(Extension, Option<Meter>);
 
 impl std::fmt::Debug for Planner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -145,13 +149,16 @@ impl Planner {
         session: &'a dyn Session,
     ) -> BoxFuture<'a, EngineResult<Arc<dyn ExecutionPlan>>> {
         Box::pin(async move {
+            let ordered = joins::ordered(plan, session, self.0.profile).await?;
+            let (plan, session) =
+                ordered.as_ref().map_or((plan, session), |(plan, state)| (plan, state as &dyn Session));
             if let Some(remote) = session.config().get_extension::<remote::Extension>()
                 && let Some(state) = session.as_any().downcast_ref()
                 && let Some(job) = remote.0.plan(plan, state).await?
             {
                 return Ok(job);
             }
-            let planner = DefaultPhysicalPlanner::with_extension_planners(vec![self.0.clone()]);
+            let planner = DefaultPhysicalPlanner::with_extension_planners(vec![self.0.planner.clone()]);
             planner
                 .create_physical_plan(plan, session)
                 .await

@@ -25,6 +25,7 @@ use datafusion::physical_plan::{
 };
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 
+use super::profile::Profile;
 use super::remote::InputSplit;
 use super::sizes;
 use crate::Locked;
@@ -48,6 +49,11 @@ pub trait Feed: fmt::Debug + Send + Sync + 'static {
 
     /// About how many rows it holds, from which a join chooses its sides. It may block.
     fn rows(&self) -> u64;
+
+    /// Its rows, and the ranges of its columns where it knows them without reading. It may block.
+    fn profile(&self) -> Profile {
+        Profile { rows: self.rows(), ranges: Vec::new() }
+    }
 
     /// Whether its rows were read or computed earlier in the run, and only put aside.
     fn is_copy(&self) -> bool {

@@ -3,6 +3,7 @@
 pub mod feed;
 pub mod frames;
 mod kernel;
+pub mod profile;
 pub mod remote;
 pub mod sizes;
 pub mod spool;

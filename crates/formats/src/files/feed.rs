@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use kindling_base::error::Result;
 use kindling_base::exec::feed::{self, Feed, Lazy, Piece};
+use kindling_base::exec::profile::Profile;
 use kindling_base::exec::remote::InputSplit;
 use kindling_base::types;
 
@@ -97,6 +98,20 @@ impl Feed for FileFeed {
         let rows_per_byte = largest.and_then(|file| self.format.rows_per_byte(&self.scan, file));
         let size = self.size() as f64;
         rows_per_byte.map_or(size / USUAL_ROW_BYTES, |rows_per_byte| rows_per_byte * size) as u64
+    }
+
+    /// Takes the ranges from the first file and the last, between which the others mostly lie.
+    fn profile(&self) -> Profile {
+        let of = |file: Option<&SourceFile>| self.format.profile(&self.scan, file?);
+        match (of(self.files.first()), of(self.files.iter().skip(1).next_back())) {
+            (Some(only), None) if self.files.len() == 1 => only,
+            (Some(first), Some(last)) => {
+                let both = first.ranges.into_iter().zip(last.ranges).map(|(first, last)| first.zip(last));
+                let ranges = both.map(|both| both.map(|(first, last)| (first.0.min(last.0), first.1.max(last.1))));
+                Profile { rows: self.rows(), ranges: ranges.collect() }
+            }
+            _ => Profile { rows: self.rows(), ranges: Vec::new() },
+        }
     }
 
     fn pieces(self: Arc<Self>, projection: Vec<usize>) -> Lazy<Piece> {

@@ -6,10 +6,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use futures::StreamExt;
 use kindling_base::error::{Error, Result};
 use kindling_base::exec::feed::{self, Lazy};
+use kindling_base::exec::profile::{self, Profile};
 use kindling_base::types;
 use kindling_base::types::exact_cast::{self, ValueOrigin};
 
@@ -77,6 +80,18 @@ impl FileFormat for ParquetFormat {
     fn rows_per_byte(&self, scan: &Scan, file: &SourceFile) -> Option<f64> {
         let rows = footer(scan, file).ok()?.metadata().file_metadata().num_rows();
         Some(rows as f64 / self.uncompressed_size(file) as f64)
+    }
+
+    fn profile(&self, scan: &Scan, file: &SourceFile) -> Option<Profile> {
+        let footer = footer(scan, file).ok()?;
+        let groups = footer.metadata().row_groups();
+        let range = |field: &FieldRef| {
+            let bounds =
+                StatisticsConverter::try_new(types::header(field), footer.schema(), footer.parquet_schema()).ok()?;
+            profile::range(&bounds.row_group_mins(groups).ok()?, &bounds.row_group_maxes(groups).ok()?)
+        };
+        let rows = footer.metadata().file_metadata().num_rows() as u64;
+        Some(Profile { rows, ranges: scan.fields.iter().map(range).collect() })
     }
 
     fn is_compressed(&self, _file: &SourceFile) -> bool {

@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -21,6 +22,9 @@ use crate::context::RunContext;
 use crate::context::options::{OnError, Run};
 use crate::inspect::query;
 use crate::pipeline::Pipeline;
+
+/// After a run that took this long, a dev build mentions `--release`.
+const SLOW_DEV_RUN: Duration = Duration::from_secs(5);
 
 /// Run pipes
 #[derive(Args)]
@@ -78,7 +82,12 @@ impl Command for RunArgs {
         }
         let reported = if no_write { ReportedCommand::RunWithoutWrite } else { ReportedCommand::Run };
         stop_on_signal(&pipeline, COMMITS_FINISH);
-        summary::print(&pipeline.run(run).await?, reported, format)
+        let began = Instant::now();
+        let report = pipeline.run(run).await?;
+        if cfg!(debug_assertions) && began.elapsed() > SLOW_DEV_RUN {
+            tracing::info!("this is a dev build; `cargo run --release` is many times as fast on large data");
+        }
+        summary::print(&report, reported, format)
     }
 }
 

@@ -53,7 +53,7 @@ impl Shape {
         let query = "SELECT oid, relfilenode FROM pg_class \
                      WHERE relkind <> 'p' AND oid IN (SELECT $1 UNION SELECT relid FROM pg_partition_tree($1))";
         let files = client.query_typed(query, &oid).await.map_err(explain)?;
-        let query = "SELECT inhrelid, xmin::text FROM pg_inherits JOIN pg_partition_tree($1) ON relid = inhrelid WHERE level > 0";
+        let query = "SELECT inhrelid, i.xmin::text FROM pg_inherits i JOIN pg_partition_tree($1) ON relid = inhrelid WHERE level > 0";
         let partitions = client.query_typed(query, &oid).await.map_err(explain)?;
         let query = "SELECT e.oid, enumlabel::text FROM pg_attribute JOIN pg_type t ON t.oid = atttypid \
                      JOIN pg_enum e ON enumtypid IN (t.oid, t.typelem, t.typbasetype) WHERE attrelid = $1 AND attname = ANY ($2)";
