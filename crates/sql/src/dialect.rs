@@ -70,9 +70,7 @@ pub fn install(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     builder.config().get_or_insert_default().options_mut().execution.skip_physical_aggregate_schema_check = true;
     builder.type_planner().clone_from(&DIALECT.type_planner);
     builder.analyzer().get_or_insert_with(Analyzer::new).rules.insert(0, Arc::new(Resolve));
-    crate::relations::guard_whole_groups(builder.optimizer().get_or_insert_default());
-    crate::relations::guard_merge_joins(builder.physical_optimizers().get_or_insert_default());
-    crate::relations::guard_filter_pushdown(builder.physical_optimizers().get_or_insert_default());
+    crate::optimizer::guard(&mut builder);
     builder
 }
 

@@ -17,6 +17,7 @@ mod dialect;
 mod functions;
 mod names;
 mod numbers;
+mod optimizer;
 mod planning;
 mod relations;
 mod resolve;

@@ -4,21 +4,17 @@
 //! column counts as one. But an aggregate without keys gives a row even for no input, and `random()` below a group drops
 //! some of its rows instead of all or none.
 
-use std::sync::Arc;
-
-use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::optimizer::{ApplyOrder, Optimizer, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::Optimizer;
 
-pub(crate) fn guard_whole_groups(optimizer: &mut Optimizer) {
-    for rule in optimizer.rules.iter_mut().filter(|rule| rule.name() == "push_down_filter") {
-        *rule = Arc::new(GuardedPushDownFilter(rule.clone()));
-    }
+use super::wrapped_rule::wrap;
+
+pub(super) fn guard_whole_groups(optimizer: &mut Optimizer) {
+    wrap(optimizer, "push_down_filter", |plan, rule, config| {
+        if must_stay(&plan) { Ok(Transformed::no(plan)) } else { rule.rewrite(plan, config) }
+    });
 }
-
-#[derive(Debug)]
-struct GuardedPushDownFilter(Arc<dyn OptimizerRule + Send + Sync>);
 
 /// Whether `plan` is a filter, or several in a row, that must stay where it is.
 fn must_stay(plan: &LogicalPlan) -> bool {
@@ -33,18 +29,4 @@ fn must_stay(plan: &LogicalPlan) -> bool {
         return keys.is_empty() || keys.iter().any(|key| matches!(key, Expr::GroupingSet(_))) || is_volatile();
     }
     matches!(below, LogicalPlan::Window(_) | LogicalPlan::Distinct(_)) && is_volatile()
-}
-
-impl OptimizerRule for GuardedPushDownFilter {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        self.0.apply_order()
-    }
-
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if must_stay(&plan) { Ok(Transformed::no(plan)) } else { self.0.rewrite(plan, config) }
-    }
 }

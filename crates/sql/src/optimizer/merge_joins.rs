@@ -14,7 +14,7 @@ use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::SortMergeJoinExec;
 
-pub(crate) fn guard_merge_joins(optimizer: &mut PhysicalOptimizer) {
+pub(super) fn guard_merge_joins(optimizer: &mut PhysicalOptimizer) {
     for rule in optimizer.rules.iter_mut().filter(|rule| rule.name() == ProjectionPushdown::new().name()) {
         *rule = Arc::new(GuardedProjectionPushdown);
     }

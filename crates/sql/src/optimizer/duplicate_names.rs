@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-pub(crate) fn guard_filter_pushdown(optimizer: &mut PhysicalOptimizer) {
+pub(super) fn guard_filter_pushdown(optimizer: &mut PhysicalOptimizer) {
     for rule in optimizer.rules.iter_mut().filter(|rule| rule.name().starts_with("FilterPushdown")) {
         *rule = Arc::new(GuardedFilterPushdown(rule.clone()));
     }
