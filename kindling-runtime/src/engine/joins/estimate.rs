@@ -107,11 +107,21 @@ impl Estimator {
         }
     }
 
-    fn of_scan(&self, scan: &TableScan) -> Option<Estimate> {
+    /// The rows of the table of `scan`, if it is files with statistics, which are cheap and safe to read again.
+    pub(super) fn rows_with_statistics(&self, scan: &TableScan) -> Option<f64> {
+        self.profile(scan).filter(|profile| !profile.ranges.is_empty()).map(|profile| profile.rows as f64)
+    }
+
+    fn profile(&self, scan: &TableScan) -> Option<&Profile> {
         let table = source_as_provider(&scan.source).ok()?;
-        let (_, profile) = self.0.iter().find(|(known, _)| Arc::ptr_eq(known, &table))?;
+        self.0.iter().find(|(known, _)| Arc::ptr_eq(known, &table)).map(|(_, profile)| profile)
+    }
+
+    fn of_scan(&self, scan: &TableScan) -> Option<Estimate> {
+        let profile = self.profile(scan)?;
+
         let rows = (profile.rows as f64).max(1.0);
-        let schema = table.schema();
+        let schema = scan.source.schema();
         let domain = |at: usize| {
             let range = profile.ranges.get(at).copied().flatten();
             let is_counted = schema.field(at).data_type().is_integer() || schema.field(at).data_type().is_temporal();

@@ -6,6 +6,7 @@
 mod estimate;
 mod graph;
 mod selectivity;
+mod wanted_groups;
 
 use std::sync::Arc;
 
@@ -57,8 +58,9 @@ pub(super) async fn ordered(
     };
     let Some(estimator) = tokio::task::spawn_blocking(profiled).await.map_err(Error::from)? else { return Ok(None) };
     // A step cannot be built if two inputs that were apart have a column of one name. The written order then stays.
-    let reordered =
-        reorder(plan.clone(), &estimator).and_then(|plan| Ok(OptimizeProjections::new().rewrite(plan, state)?.data));
+    let reordered = wanted_groups::narrow_aggregates(plan.clone(), &estimator)
+        .and_then(|plan| reorder(plan, &estimator))
+        .and_then(|plan| Ok(OptimizeProjections::new().rewrite(plan, state)?.data));
     let Ok(plan) = reordered.inspect_err(|error| tracing::debug!("the joins stay in their order: {error}")) else {
         return Ok(None);
     };
