@@ -6,6 +6,7 @@ URL is that of a database with `wal_level = logical`, in which the table `bench_
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,8 @@ TABLE = f"""
         timestamptz '2020-01-01Z' + n * interval '21.123 seconds' as updated_at
     from generate_series(1, {ROWS}) n;
     alter table bench_orders add primary key (id)"""
-PEERS = ["connectorx", "connectorx-parallel", "dlt-connectorx", "dlt-pyarrow"]
+# ConnectorX is the fastest backend of dlt. With `pyarrow` it takes three times as long.
+PEERS = ["connectorx", "connectorx-parallel", "dlt"]
 
 
 def copy_by_peer(peer: str, url: str) -> None:
@@ -37,16 +39,12 @@ def copy_by_peer(peer: str, url: str) -> None:
             "out/orders", connectorx.read_sql(url, "select * from bench_orders", return_type="arrow", **parts)
         )
         return
+    os.environ["RUNTIME__DLTHUB_TELEMETRY"] = "false"
     import dlt
     from dlt.sources.sql_database import sql_table
 
-    backend: Any = peer.removeprefix("dlt-")
-    table = sql_table(
-        url.replace("://", "+psycopg2://"),
-        "bench_orders",
-        backend=backend,
-        backend_kwargs={"conn": url} if backend == "connectorx" else {},
-    )
+    credentials = "postgresql+psycopg2://" + url.partition("://")[2]
+    table = sql_table(credentials, "bench_orders", backend="connectorx", backend_kwargs={"conn": url})
     destination = dlt.destinations.filesystem(str(Path("out").resolve()))
     dlt.pipeline("copy", pipelines_dir="out/state", destination=destination).run(table, table_format="delta")
 
@@ -54,7 +52,7 @@ def copy_by_peer(peer: str, url: str) -> None:
 def settings(url: str, has_changes: bool) -> str:
     source = {"postgres": {"url": url, "table": "bench_orders", "changes": has_changes}}
     pipe: dict[str, Any] = {"output": "silver.orders", "sql": "select * from raw.orders"}
-    pipe |= {"incremental": True, "delete_when": "_deleted"} if has_changes else {}
+    pipe |= {"incremental": True, "delete_when": "_deleted"} if has_changes else {"write": "replace"}
     entities = {"raw.orders": source, "silver.orders": {"merge_columns": "id"}}
     return json.dumps({"kindling": {"warehouse": "out", "entities": entities, "pipes": {"copy": pipe}}})
 
@@ -69,15 +67,17 @@ def main(folder: Path, url: str, runs: int) -> None:
             connection.execute("vacuum analyze bench_orders")
     folder.mkdir(parents=True, exist_ok=True)
     program = build("bin", "kindling")
-    commands = {peer: python("first_copy.py", peer, url) for peer in PEERS}
+    commands: dict[str, list[str | Path]] = {}
     for name in "table", "changes":
         (folder / f"{name}.yaml").write_text(settings(url, name == "changes"))
         commands[f"kindling-{name}"] = [program, "run", "--settings", f"{name}.yaml"]
+    commands |= {peer: python("first_copy.py", peer, url) for peer in PEERS}
     costs: dict[str, list[Cost]] = {name: [] for name in commands}
     for _ in range(runs):
         for name, command in commands.items():
             shutil.rmtree(folder / "out", ignore_errors=True)
             costs[name].append(timed(command, folder))
+            print(name, costs[name][-1], file=sys.stderr)
             [log] = (folder / "out").glob("**/*orders/_delta_log")
             assert DeltaTable(log.parent).to_pyarrow_dataset().count_rows() == ROWS
         subprocess.run(

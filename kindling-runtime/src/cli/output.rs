@@ -7,6 +7,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::json::writer::{LineDelimited, WriterBuilder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, Expr};
 use futures::TryStreamExt;
 use kindling_base::error::{Error, Result};
@@ -119,6 +120,11 @@ async fn json_array(frames: Vec<DataFrame>) -> Result<()> {
 }
 
 fn columns_as_text(frame: DataFrame) -> Result<DataFrame> {
+    // Its columns are text, and no step may come after it.
+    if matches!(frame.logical_plan(), LogicalPlan::Explain(_) | LogicalPlan::Analyze(_)) {
+        return Ok(frame);
+    }
+
     let columns = frame
         .schema()
         .columns()
