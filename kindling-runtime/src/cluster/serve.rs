@@ -87,6 +87,9 @@ pub(crate) fn scheduler(engine: Engine, listen: String) -> BoxFuture<'static, Re
     })
 }
 
+/// How long an executor may take to end once it is asked to. Other executors then do its unfinished tasks.
+const STOP_GRACE: std::time::Duration = std::time::Duration::from_secs(20);
+
 /// Runs an executor. It takes the port of `listen` and the next one, or any two that are free if that is 0.
 pub(crate) fn executor(
     engine: Engine,
@@ -134,8 +137,16 @@ pub(crate) fn executor(
         // Ballista binds the ports itself.
         drop((flight_listener, grpc_listener));
         // Ballista ends alike when it is told to and when the scheduler has given the executor up.
-        let asked = tokio::spawn(crate::engine::stop_signal());
-        let outcome = start_executor_process(Arc::new(config)).await;
+        let mut asked = tokio::spawn(crate::engine::stop_signal());
+        // It listens for signals only once it has joined, and misses one that comes earlier.
+        let overdue = async {
+            _ = (&mut asked).await;
+            tokio::time::sleep(STOP_GRACE).await;
+        };
+        let outcome = tokio::select! {
+            outcome = start_executor_process(Arc::new(config)) => outcome,
+            () = overdue => Ok(()),
+        };
         threads.shutdown_background();
         outcome.map_err(Error::other)?;
         if !asked.is_finished() {
